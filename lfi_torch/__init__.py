@@ -1,0 +1,53 @@
+"""Likelihood-free inference from a few hundred simulations.
+
+Names load on first use, so that worker processes and the command line start without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lfi_torch import acquisition, distances, simulators, surrogates, tasks
+    from lfi_torch.inference import infer
+    from lfi_torch.methods.bolfi import BOLFI
+    from lfi_torch.posterior.result import Posterior
+    from lfi_torch.problem.prior import Prior
+    from lfi_torch.problem.problem import Problem
+    from lfi_torch.problem.simulations import Simulations
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BOLFI",
+    "Posterior",
+    "Prior",
+    "Problem",
+    "Simulations",
+    "acquisition",
+    "distances",
+    "infer",
+    "simulators",
+    "surrogates",
+    "tasks",
+]
+
+_HOMES = {
+    "BOLFI": "methods.bolfi",
+    "Posterior": "posterior.result",
+    "Prior": "problem.prior",
+    "Problem": "problem.problem",
+    "Simulations": "problem.simulations",
+    "infer": "inference",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

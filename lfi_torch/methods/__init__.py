@@ -1,0 +1,1 @@
+"""Inference methods: each chooses simulations and turns them into a posterior."""

@@ -1,0 +1,1 @@
+"""What the user states: a prior, a simulator and an observation."""

@@ -1,0 +1,45 @@
+"""Distances between summaries."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lfi_torch.problem.arrays import Array, as_array
+
+Distance = Callable[[Array, Array], float]
+
+
+def euclidean(summaries: Array, observed: Array) -> float:
+    """The unscaled Euclidean distance between two vectors of shape (k,)."""
+    return float(np.linalg.norm(np.subtract(summaries, observed)))
+
+
+def robust_spread(summaries: Array) -> Array:
+    """A scale (k,) for each column of `summaries` (n, k) that outliers do not move.
+
+    It is the median absolute deviation, matched to a normal's standard deviation. Values that
+    tie with the median are left out, so a count that is mostly zero still has a scale. A
+    constant column has an infinite one, which drops it from distances.
+    """
+    deviations = np.abs(summaries - np.median(summaries, axis=0))
+    rounding = 1e-13 * np.median(np.abs(summaries), axis=0)
+    moved = [column[column > least] for column, least in zip(deviations.T, rounding)]
+    return np.array([1.4826 * np.median(column) if len(column) else np.inf for column in moved])
+
+
+def distances(summaries: Array, observed: Array, distance: Distance | None, spread: Array) -> Array:
+    """The distance (n,) of each row of `summaries` (n, k) from `observed` (k,).
+
+    Without a `distance` it is Euclidean, with each summary divided by its `spread` (k,).
+    """
+    if distance is None:
+        return np.hypot.reduce(np.abs(summaries - observed) / spread, axis=-1)
+    values = np.empty(len(summaries))
+    for i, row in enumerate(summaries):
+        value = as_array(distance(row.copy(), observed.copy()), "The result of distance")
+        if value.size != 1 or not np.isfinite(value).all():
+            raise ValueError(
+                f"distance must return one finite number; it gave {value} for summaries {row}."
+            )
+        values[i] = value.item()
+    return values

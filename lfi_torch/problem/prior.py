@@ -1,0 +1,239 @@
+"""The prior, in the user's units and in the scaled coordinates that everything else works in."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution
+
+from lfi_torch.arguments import optional_module, whole_number
+from lfi_torch.problem.arrays import as_array
+from lfi_torch.problem.design import stratified_order
+from lfi_torch.problem.factors import Factor, TorchFactor, as_factor
+from lfi_torch.problem.scaling import LEVELS, Scaling
+from lfi_torch.randomness import next_seed, seeded, sobol
+
+MAX_PARAMETERS = 50
+_PROBES = 2**15
+_LEAST_ACCEPTANCE = 1e-3
+
+
+class Prior:
+    """A distribution over named parameters.
+
+    Args:
+        distribution: a dict from names to frozen scipy or torch distributions; one joint torch
+            distribution; or a Pyro model with no arguments, whose sample sites are the
+            parameters. The entries of a vector `w` are named `w[0]`, `w[1]` and so on.
+        constraint: which parameters are allowed, as booleans (n,). If its arguments are named
+            after parameters, as in `lambda a, b: a <= b`, each gets an array (n,). Otherwise it
+            gets one array (n, d).
+        names: d names to use in place of the ones above.
+
+    Attributes:
+        names: the d parameters' names, in the order of `theta`.
+    """
+
+    def __init__(
+        self,
+        distribution: Any,
+        constraint: Callable[..., Any] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        factors = _factors(distribution)
+        own_names = [name for factor in factors for name in factor.names]
+        self.names = _checked_names(own_names if names is None else names, len(own_names))
+        self.discrete = torch.tensor([flag for factor in factors for flag in factor.discrete])
+        # Work goes in order of name, so that no result depends on how a dict was written.
+        self._factors = [
+            (factor, [own_names.index(name) for name in factor.names])
+            for factor in sorted(factors, key=lambda factor: factor.names)
+        ]
+        self._simplices = [[own_names.index(n) for n in g] for f in factors for g in f.simplices]
+        implied = {group[-1] for group in self._simplices}
+        self._free = [i for _, columns in self._factors for i in columns if i not in implied]
+        self._constraint = None if constraint is None else _on_arrays(constraint, self.names)
+        self._acceptance = 1.0 if constraint is None else self._measure_acceptance()
+        self.quantiles = self._quantiles()
+        self.scaling = Scaling(self.quantiles[:, self._free], self.discrete[self._free])
+
+    def __repr__(self) -> str:
+        return f"Prior({self.names})"
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draws (n, d), in the user's units."""
+        return self.draw(whole_number("n", n), seeded(seed))
+
+    def log_prob(self, theta: Any) -> Tensor:
+        """The log density (...) at `theta` (..., d), and -inf outside the support.
+
+        Under a constraint, the normalising constant is a Monte Carlo estimate.
+        """
+        theta = self.as_theta(theta)
+        rows = theta.reshape(-1, len(self.names))
+        total = sum(factor.log_prob(rows[:, columns]) for factor, columns in self._factors)
+        log_prob = torch.nan_to_num(
+            total - math.log(self._acceptance), -math.inf, -math.inf, -math.inf
+        )
+        if self._constraint is not None and (inside := log_prob.isfinite()).any():
+            log_prob[inside] = log_prob[inside].where(self._constraint(rows[inside]), -math.inf)
+        return log_prob.reshape(theta.shape[:-1])
+
+    def as_theta(self, theta: Any) -> Tensor:
+        """The user's parameters as a float64 tensor (..., d)."""
+        values = torch.from_numpy(np.atleast_1d(as_array(theta, "theta")))
+        if values.shape[-1] != len(self.names):
+            raise ValueError(
+                f"theta has shape {tuple(values.shape)}, but its last axis must hold the "
+                f"{len(self.names)} parameters {self.names}."
+            )
+        return values
+
+    def draw(self, n: int, generator: Generator) -> Tensor:
+        return self._allowed(n, lambda count: self._unconstrained(count, generator))
+
+    def design(self, n: int, generator: Generator) -> Tensor:
+        """The first `n` points (n, d) of a space-filling sequence that follows the prior."""
+        if all(factor.quantile for factor, _ in self._factors):
+            seed = next_seed(generator)
+            return self._allowed(n, lambda m: self._at_levels(sobol(m, self.dimension, seed)))
+        pool = self.draw(max(_PROBES, 1 << n.bit_length()), generator)
+        return pool[stratified_order(pool[:, self._free])[:n]]
+
+    @property
+    def dimension(self) -> int:
+        """The number of scaled coordinates: one fewer than d for each simplex."""
+        return len(self._free)
+
+    def to_scaled(self, theta: Tensor) -> Tensor:
+        """From (..., d) to (..., dimension). Nearly all of the prior lands in the unit cube."""
+        return self.scaling.forward(theta[..., self._free])
+
+    def from_scaled(self, x: Tensor) -> Tensor:
+        theta = x.new_zeros(*x.shape[:-1], len(self.names))
+        theta[..., self._free] = self.scaling.inverse(x)
+        for *others, last in self._simplices:
+            theta[..., last] = 1 - theta[..., others].sum(-1)
+        return torch.where(self.discrete, theta.round() + 0.0, theta)  # adding zero clears -0.0
+
+    def snap(self, x: Tensor) -> Tensor:
+        """Scaled points, with each discrete coordinate moved to its whole number."""
+        if not self.discrete.any():
+            return x
+        return torch.where(self.discrete[self._free], self.to_scaled(self.from_scaled(x)), x)
+
+    def draw_scaled(self, n: int, generator: Generator) -> Tensor:
+        """Draws (n, dimension) from `scaled_log_prob`."""
+        theta = self.draw(n, generator)
+        offsets = torch.rand(theta.shape, generator=generator, dtype=theta.dtype) - 0.5
+        return self.to_scaled(theta + self.discrete * offsets)
+
+    def scaled_log_prob(self, x: Tensor) -> Tensor:
+        """The log density (...) of `x` (..., dimension), a whole number filling its unit cell."""
+        return self.log_prob(self.from_scaled(x)) + self.scaling.log_jacobian(x).sum(-1)
+
+    def _unconstrained(self, n: int, generator: Generator) -> Tensor:
+        theta = torch.empty(n, len(self.names), dtype=torch.float64)
+        for factor, columns in self._factors:
+            theta[:, columns] = factor.sample(n, generator)
+        return theta
+
+    def _at_levels(self, levels: Tensor) -> Tensor:
+        theta = torch.empty_like(levels)
+        for (factor, columns), level in zip(self._factors, levels.T):
+            assert factor.quantile is not None
+            theta[:, columns[0]] = factor.quantile(level.contiguous())
+        return theta
+
+    def _allowed(self, n: int, propose: Callable[[int], Tensor]) -> Tensor:
+        if self._constraint is None:
+            return propose(n)
+        for margin in (1.2, 2, 4):
+            theta = propose(math.ceil(margin * (n + 30) / self._acceptance))
+            theta = theta[self._constraint(theta)]
+            if len(theta) >= n:
+                return theta[:n]
+        raise ValueError("constraint allows far less than at first: it must depend on theta alone.")
+
+    def _measure_acceptance(self) -> float:
+        assert self._constraint is not None
+        share = float(self._constraint(self._unconstrained(4 * _PROBES, seeded(0))).double().mean())
+        if share < _LEAST_ACCEPTANCE:
+            raise ValueError(
+                f"constraint allows {share:.3%} of the prior's draws, and must allow at least "
+                f"{_LEAST_ACCEPTANCE:.1%}. Narrow the distributions to the allowed region."
+            )
+        return share
+
+    def _quantiles(self) -> Tensor:
+        if self._constraint is None and all(factor.quantile for factor, _ in self._factors):
+            quantiles = self._at_levels(LEVELS[:, None].expand(-1, self.dimension))
+        else:
+            draws = self.draw(min(_PROBES, int(2e6 * self._acceptance)), seeded(0))
+            quantiles = draws.quantile(LEVELS, dim=0, interpolation="nearest")
+        for name, column, whole in zip(self.names, quantiles.T, self.discrete):
+            if not column.isfinite().all() or not (whole or column[4] > column[2]):
+                raise ValueError(
+                    f"The prior of {name!r} has quartiles {column[2:5].tolist()} and range "
+                    f"{column[[0, -1]].tolist()}. Give it a finite, non-zero spread."
+                )
+        return quantiles
+
+
+def _factors(distribution: Any) -> list[Factor]:
+    if isinstance(distribution, Mapping):
+        _checked_names(list(distribution), len(distribution))
+        return [as_factor(name, part) for name, part in distribution.items()]
+    if isinstance(distribution, Distribution):
+        return [TorchFactor("theta", distribution)]
+    if callable(distribution) and not hasattr(distribution, "rvs"):
+        optional_module("pyro", "pyro")
+        from lfi_torch.problem.hierarchical import PyroFactor
+
+        return [PyroFactor(distribution)]
+    raise TypeError(
+        "prior must be a dict such as {'mu': stats.norm(0, 1)}, a torch distribution, or a Pyro "
+        f"model; got {distribution!r}."
+    )
+
+
+def _checked_names(names: Sequence[str], count: int) -> list[str]:
+    if not 0 < count <= MAX_PARAMETERS:
+        raise ValueError(
+            f"prior has {count} parameters; the limit is 1 to {MAX_PARAMETERS}. "
+            "Fix the least important ones inside the simulator."
+        )
+    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"The prior's names must be a list of non-empty strings; got {names!r}.")
+    if len(set(names)) != count or len(names) != count:
+        raise ValueError(f"The prior needs {count} different names; got {list(names)}.")
+    return list(names)
+
+
+def _on_arrays(constraint: Callable[..., Any], names: list[str]) -> Callable[[Tensor], Tensor]:
+    if not callable(constraint):
+        raise TypeError(f"constraint must be a function; got {constraint!r}.")
+    arguments = inspect.signature(constraint).parameters.values()
+    required = [argument.name for argument in arguments if argument.default is argument.empty]
+    by_name = bool(required) and set(required) <= set(names)
+    if not by_name and len(required) > 1:
+        raise TypeError(f"constraint takes {required}, but the parameters are {names}.")
+
+    def allows(theta: Tensor) -> Tensor:
+        rows = theta.numpy().copy()
+        columns = {name: rows[:, names.index(name)] for name in required if by_name}
+        allowed = np.asarray(constraint(**columns) if by_name else constraint(rows))
+        if allowed.shape != (len(rows),) or allowed.dtype != bool:
+            raise ValueError(
+                f"constraint must return one boolean for each of {len(rows)} rows; it gave "
+                f"{allowed.dtype} of shape {allowed.shape}. Write it as "
+                "`lambda theta: theta[:, 0] <= theta[:, 1]`, or name its arguments as parameters."
+            )
+        return torch.from_numpy(allowed)
+
+    return allows

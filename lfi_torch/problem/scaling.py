@@ -1,0 +1,62 @@
+"""Coordinates in which every parameter looks alike, whatever its units.
+
+Each parameter goes through asinh((θ − c) / s) if its prior calls for it, and then through the
+affine map that takes the prior's central 99.98% to [0, 1]. With c = 0 and a small s, asinh is a
+logarithm that survives zero; with c the median and s the quartile range, it tames heavy tails.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+LEVELS = torch.tensor([1e-4, 0.01, 0.25, 0.5, 0.75, 0.99, 1 - 1e-4], dtype=torch.float64)
+_SKEWED = 0.45  # a triangular prior has 0.36, and an exponential 0.70
+_HEAVY_TAILED = 8.0  # 98% range over quartile range: a normal has 3.4, and a Cauchy 32
+
+
+class Scaling:
+    """The map for parameters with the given `quantiles` (len(LEVELS), d)."""
+
+    def __init__(self, quantiles: Tensor, discrete: Tensor) -> None:
+        # Each whole number owns the unit interval around it.
+        quantiles = quantiles + discrete * (LEVELS[:, None] - 0.5)
+        warps = [_choose_warp(column, bool(whole)) for column, whole in zip(quantiles.T, discrete)]
+        self.centre, self.width, warped = torch.tensor(warps, dtype=torch.float64).T
+        self.warped = warped.bool()
+        self.low = self._warp(quantiles[0])
+        self.span = self._warp(quantiles[-1]) - self.low
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return (self._warp(theta) - self.low) / self.span
+
+    def inverse(self, x: Tensor) -> Tensor:
+        z = self.low + self.span * x
+        return self.centre + self.width * torch.where(self.warped, z.sinh(), z)
+
+    def log_jacobian(self, x: Tensor) -> Tensor:
+        """log |dθ/dx|, for each entry of `x` (..., d)."""
+        z = self.low + self.span * x
+        return (self.width * self.span).log() + self.warped * (torch.logaddexp(z, -z) - math.log(2))
+
+    def _warp(self, theta: Tensor) -> Tensor:
+        z = (theta - self.centre) / self.width
+        return torch.where(self.warped, z.asinh(), z)
+
+
+def _choose_warp(quantiles: Tensor, discrete: bool) -> tuple[float, float, bool]:
+    _, low, lower, median, upper, high, _ = quantiles.tolist()
+    if abs(_skew(quantiles)) > _SKEWED and (low * high > 0 or discrete):
+        nearest, farthest = sorted([abs(low), abs(high)])
+        smallest = 1.0 if discrete else nearest / 10
+        ends = math.log10(smallest), math.log10(farthest)
+        widths = torch.logspace(*ends, 40, dtype=torch.float64)
+        skews = _skew((quantiles[:, None] / widths).asinh()).abs()
+        if skews.min() < _SKEWED:
+            return 0.0, float(widths[skews.argmin()]), True
+    return median, upper - lower, high - low > _HEAVY_TAILED * (upper - lower)
+
+
+def _skew(quantiles: Tensor) -> Tensor:
+    low, median, high = quantiles[1], quantiles[3], quantiles[5]
+    return (high + low - 2 * median) / (high - low)

@@ -1,0 +1,87 @@
+"""Calling conventions for simulators. Worker processes import this, so it avoids torch."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.random import Generator
+
+from lfi_torch.arguments import whole_number
+from lfi_torch.problem.arrays import Array
+
+
+class Simulator(ABC):
+    """What the driver calls: a block of parameters in, one output a row out."""
+
+    block_size = 1
+
+    @abstractmethod
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse, before any simulation, a simulator that cannot take these parameters."""
+
+    @abstractmethod
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+        """One output for each row of `theta` (n, d), with n at most `block_size`."""
+
+
+class _Function(Simulator):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"simulator must be a function; got {function!r}.")
+        self.function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def check(self, names: Sequence[str]) -> None:
+        self._require_signature("theta, rng", None, None)
+
+    def _require_signature(self, shown: str, /, *args: Any, **kwargs: Any) -> None:
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # compiled functions may have none to read
+            return
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(
+                f"simulator is called as f({shown}), but it takes {signature}: {error}. Change "
+                "its arguments, or declare how to call it with lfi.simulators.Named or Batched."
+            ) from None
+
+
+class Plain(_Function):
+    """`function(theta, rng)`, with `theta` of shape (d,)."""
+
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+        return [self.function(theta[0].copy(), rng)]
+
+
+class Named(_Function):
+    """`function(beta=..., gamma=..., rng=...)`: one float for each of the prior's names."""
+
+    def check(self, names: Sequence[str]) -> None:
+        if "rng" in names:
+            raise ValueError("A Named simulator gets its generator as rng: rename that parameter.")
+        keywords = [*names, "rng"]
+        self._require_signature(", ".join(f"{k}=..." for k in keywords), **dict.fromkeys(keywords))
+
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+        return [self.function(**dict(zip(names, theta[0].tolist())), rng=rng)]
+
+
+class Batched(_Function):
+    """`function(theta, rng)`, with `theta` of shape (n, d), returning n outputs.
+
+    Args:
+        block_size: the most rows in one call. A block is the unit that is seeded, sent to a
+            worker and stored, so lower it for a slow simulator.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, block_size: int = 10_000) -> None:
+        super().__init__(function)
+        self.block_size = whole_number("block_size", block_size)
+
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+        return self.function(theta.copy(), rng)

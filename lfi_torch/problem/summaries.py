@@ -1,0 +1,94 @@
+"""From a simulator's output to its summaries. Worker processes import this, so it avoids torch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lfi_torch.problem.arrays import Array, as_array, require_finite
+
+MAX_SUMMARIES = 10_000
+
+
+class OutputMismatch(ValueError):
+    """An output that cannot be compared with the observation: the problem is misstated."""
+
+
+@dataclass(frozen=True)
+class Summariser:
+    """Reduces outputs to vectors, and holds them to the observation's shape."""
+
+    summary: Callable[[Any], Any] | None
+    shape: tuple[int, ...]  # of the observation if there is no summary, else of its summaries
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def __call__(self, output: Any) -> Array:
+        """The summaries (k,) of one output. They are not all finite if the simulation failed."""
+        values = _reduce(self.summary, output, "The simulator's output", OutputMismatch)
+        if _without_ones(values.shape) == _without_ones(self.shape):
+            return values.reshape(-1)
+        if values.size and not np.isfinite(values).any():  # a bare NaN is how many report failure
+            return np.full(self.size, np.nan)
+        if self.summary is None:
+            raise OutputMismatch(
+                f"The simulator returned shape {values.shape}, but observed has shape "
+                f"{self.shape}. Make them agree, or pass a summary= of fixed length."
+            )
+        raise OutputMismatch(
+            f"summary gave shape {values.shape} for a simulation, but {self.shape} for observed. "
+            "Make it return the same number of values every time."
+        )
+
+
+def summarise_observed(
+    observed: Any, summary: Callable[[Any], Any] | None, iid: bool
+) -> tuple[Summariser, Array]:
+    """The summariser that `observed` implies, and its summaries: (k,), or (m, k) if `iid`."""
+    if summary is None:
+        observed = as_array(observed, "observed")
+        require_finite(observed, "observed", "Drop that entry, or pass a summary= that skips it.")
+    observed = _as_data(observed)
+    if iid and (getattr(observed, "ndim", 1) == 0 or len(observed) == 0):
+        raise ValueError("With iid=True, observed must list one or more draws on its first axis.")
+    draws = [_reduce(summary, d, "observed", TypeError) for d in (observed if iid else [observed])]
+    summariser = Summariser(summary, draws[0].shape)
+    if not 0 < summariser.size <= MAX_SUMMARIES:
+        raise ValueError(
+            f"observed has {summariser.size:,} summaries; the limit is 1 to {MAX_SUMMARIES:,}. "
+            "Pass a summary= that reduces the data to a few informative numbers."
+        )
+    if any(draw.shape != summariser.shape for draw in draws):
+        raise ValueError("summary must give the same number of values for each draw in observed.")
+    values = np.stack(draws).reshape(len(draws), -1) if iid else draws[0].reshape(-1)
+    require_finite(values, "summary(observed)", "Mend observed, or make summary finite on it.")
+    return summariser, values
+
+
+def _reduce(
+    summary: Callable[[Any], Any] | None, data: Any, name: str, refusal: type[Exception]
+) -> Array:
+    if summary is not None:
+        data, name = summary(_as_data(data)), "The result of summary"
+    try:
+        return as_array(data, name)
+    except TypeError as error:
+        raise refusal(f"{error} A summary= function can turn other data into one.") from None
+
+
+def _as_data(data: Any) -> Any:
+    """Numbers as an array; anything else (a dict, ragged lists) as it is, for `summary` to read."""
+    try:
+        values = as_array(data, "data")
+    except TypeError:
+        return data
+    # Counts and labels keep their type, so that a summary can index with them.
+    integral = isinstance(data, np.ndarray) and data.dtype.kind in "iub"
+    return data.copy() if integral and not np.ma.isMaskedArray(data) else values
+
+
+def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)

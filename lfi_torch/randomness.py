@@ -1,0 +1,49 @@
+"""Random numbers that come from an argument and leave the global state alone.
+
+Generators live on the CPU, so that one seed gives the same draws on every device.
+"""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.arguments import whole_number
+
+
+def seeded(seed: int | None, *stream: int) -> Generator:
+    """A generator for one named stream of `seed`; fresh entropy if `seed` is None."""
+    entropy = secrets.randbits(63) if seed is None else whole_number("seed", seed, least=0)
+    state = np.random.SeedSequence(entropy, spawn_key=stream).generate_state(1, np.uint64)
+    return Generator().manual_seed(int(state[0]))
+
+
+def next_seed(generator: Generator) -> int:
+    return int(torch.randint(2**31 - 1, (), generator=generator))
+
+
+def normal(*shape: int, generator: Generator, like: Tensor | None = None) -> Tensor:
+    draws = torch.randn(shape, generator=generator, dtype=torch.float64)
+    return draws if like is None else draws.to(like.device)
+
+
+def uniform(*shape: int, generator: Generator, like: Tensor | None = None) -> Tensor:
+    draws = torch.rand(shape, generator=generator, dtype=torch.float64)
+    return draws if like is None else draws.to(like.device)
+
+
+def sobol(n: int, dimension: int, seed: int) -> Tensor:
+    """The first `n` points (n, dimension) of a scrambled Sobol sequence, off the cube's faces."""
+    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+    return engine.draw(n, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
+
+
+@contextmanager
+def borrowed_global_state(generator: Generator) -> Iterator[None]:
+    """Seed torch's global generator for code that takes no other, then put it back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(next_seed(generator))
+        yield

@@ -1,0 +1,1 @@
+"""The driver: it runs simulations, keeps them, and calls a method."""

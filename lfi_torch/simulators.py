@@ -1,0 +1,5 @@
+"""Ways to declare how a simulator is called."""
+
+from lfi_torch.problem.simulators import Batched, Named
+
+__all__ = ["Batched", "Named"]
