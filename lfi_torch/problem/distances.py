@@ -43,3 +43,10 @@ def distances(summaries: Array, observed: Array, distance: Distance | None, spre
             )
         values[i] = value.item()
     return values
+
+
+def unreached_summaries(summaries: Array, observed: Array) -> list[int]:
+    """The columns in which all of `observed` (m, k) lies well outside `summaries` (n, k)."""
+    low, high = summaries.min(0), summaries.max(0)
+    margin = np.maximum(0.5 * (high - low), 1e-6 * np.abs(high))
+    return np.flatnonzero(((observed < low - margin) | (observed > high + margin)).all(0)).tolist()

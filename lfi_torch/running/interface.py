@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from lfi_torch.problem.simulations import Simulations
 
 
+class TooFewSimulations(ValueError):
+    """A posterior was asked for before enough simulations had succeeded."""
+
+
 @dataclass(frozen=True)
 class Setting:
     """The circumstances of a run."""

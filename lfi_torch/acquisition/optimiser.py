@@ -1,0 +1,71 @@
+"""Maximise an acquisition function inside the prior's support, away from pending points."""
+
+import warnings
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import OptimizationWarning
+from botorch.generation.gen import gen_candidates_scipy
+from torch import Generator, Tensor
+
+from lfi_torch.problem.prior import Prior
+from lfi_torch.randomness import normal, uniform
+
+_RESTARTS = 4
+_ITERATIONS = 8
+
+
+def candidate_pool(prior: Prior, promising: Tensor, generator: Generator) -> Tensor:
+    """Scaled points to screen: draws from the prior, and steps of many sizes from `promising`."""
+    count = 64 * min(2 + prior.dimension, 12)
+    centres = promising[torch.randint(len(promising), (count // 2,), generator=generator)]
+    sizes = 0.2 * 0.01 ** uniform(len(centres), 1, generator=generator)
+    near = centres + sizes * normal(*centres.shape, generator=generator)
+    pool = prior.snap(torch.cat([prior.draw_scaled(count, generator), near]))
+    return pool[prior.scaled_log_prob(pool).isfinite()]
+
+
+def maximise(
+    acquisition: AcquisitionFunction,
+    prior: Prior,
+    pool: Tensor,
+    pending: Tensor,
+    spacing: float,
+    device: str,
+) -> Tensor:
+    """The best scaled point (dimension,) that is at least `spacing` from all `pending` ones.
+
+    The best of `pool` (n, dimension) start BoTorch's L-BFGS-B. It knows only a box, so its
+    results are then checked against the support, and the pool stays in the running.
+    """
+
+    def clearance(x: Tensor) -> Tensor:
+        walls = x.new_full((len(x), 1), spacing)
+        return torch.cat([torch.cdist(x, pending), walls], 1).amin(1)
+
+    @torch.no_grad()
+    def values(x: Tensor) -> Tensor:
+        return acquisition(x[:, None].to(device)).cpu().nan_to_num(-torch.inf)
+
+    # Where pending points crowd the whole support, as with a few integers, the farthest is best.
+    room = clearance(pool)
+    pool = pool[room == room.max()]
+    starts = pool[values(pool).topk(min(_RESTARTS, len(pool))).indices]
+    # A rough maximum is enough. BoTorch overrides filters to say otherwise, so record instead.
+    with warnings.catch_warnings(record=True) as caught:
+        ends, _ = gen_candidates_scipy(
+            starts[:, None].to(device),
+            acquisition,
+            lower_bounds=starts.amin(0).clamp(max=0).to(device),
+            upper_bounds=starts.amax(0).clamp(min=1).to(device),
+            options={"maxiter": _ITERATIONS, "ftol": 1e-4, "factr": None, "maxls": 5},
+        )
+    for warning in caught:
+        if not issubclass(warning.category, OptimizationWarning):
+            warnings.warn(warning.message, stacklevel=2)
+    ends = ends.detach().cpu()[:, 0]
+    # A point that left the support may still have improved on the way.
+    ways = prior.snap(torch.cat([starts.lerp(ends, share) for share in (1.0, 0.75, 0.5, 0.25)]))
+    allowed = prior.scaled_log_prob(ways).isfinite() & (clearance(ways) >= room.max())
+    finalists = torch.cat([ways[allowed], starts])
+    return finalists[values(finalists).argmax()]

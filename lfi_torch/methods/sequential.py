@@ -1,0 +1,104 @@
+"""What surrogate methods share: a space-filling start, then acquisitions in scaled coordinates."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.numerics import one_thread
+from lfi_torch.posterior.density import DensityPosterior
+from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.distances import unreached_summaries
+from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.randomness import seeded
+from lfi_torch.running.interface import Learner, Setting, TooFewSimulations
+
+MAX_SIMULATIONS = 10_000
+_DESIGN, _ACQUISITION, _POSTERIOR = range(3)  # streams of the run's seed
+
+
+class SequentialLearner(Learner):
+    def __init__(
+        self,
+        name: str,
+        problem: Problem,
+        setting: Setting,
+        initial: int | None,
+        initial_share: float,
+    ) -> None:
+        self.name, self.problem, self.prior, self.setting = name, problem, problem.prior, setting
+        self.least = self.prior.dimension + 4
+        total = setting.total
+        if total is not None and not self.least <= total <= MAX_SIMULATIONS:
+            raise ValueError(
+                f"budget={setting.budget} makes {total:,} simulations in all, but with this prior "
+                f"{name} needs at least {self.least} and takes at most {MAX_SIMULATIONS:,}."
+            )
+        if initial is not None and total is not None and initial > total:
+            raise ValueError(f"initial={initial} is more than budget={setting.budget}: lower it.")
+        planned = 40 * (self.prior.dimension + 1) if total is None else total
+        self.initial = initial or max(self.least, round(initial_share * planned))
+
+    @abstractmethod
+    def acquisition_size(self, issued: int) -> int:
+        """The next batch's size, once the initial design is out."""
+
+    @abstractmethod
+    def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
+        """The next `n` scaled points, given the scaled `pending` ones."""
+
+    def batch_size(self, issued: int) -> int:
+        return self.initial - issued if issued < self.initial else self.acquisition_size(issued)
+
+    @one_thread()
+    def propose(self, done: Simulations, pending: Array, n: int) -> Array:
+        issued = len(done) + len(pending)
+        ready = int((~done.failed).sum()) >= min(self.least, self.initial)
+        designed = min(n, max(0, self.initial - issued)) if ready else n
+        theta = torch.empty(0, len(self.prior.names), dtype=torch.float64)
+        if designed:
+            theta = self.prior.design(issued + designed, seeded(self.setting.seed, _DESIGN))[
+                issued:
+            ]
+        if designed < n:
+            awaited = self.prior.to_scaled(torch.cat([torch.from_numpy(pending), theta]))
+            generator = seeded(self.setting.seed, _ACQUISITION, issued)
+            x = self.acquire(done, awaited, n - designed, generator)
+            theta = torch.cat([theta, self.prior.from_scaled(x)])
+        return theta.numpy()
+
+    def successes(self, done: Simulations) -> tuple[Tensor, Tensor]:
+        """The scaled parameters and the summaries of the simulations that did not fail."""
+        return self.prior.to_scaled(done.theta[~done.failed]), done.summaries[~done.failed]
+
+    def final_generator(self, done: Simulations) -> Generator:
+        return seeded(self.setting.seed, _POSTERIOR, len(done))
+
+    def require_enough(self, done: Simulations) -> None:
+        good = int((~done.failed).sum())
+        if good < self.least:
+            raise TooFewSimulations(
+                f"{self.name} needs {self.least} successful simulations for a posterior, and has "
+                f"{good} of {len(done)}. Run more."
+            )
+
+    def add_warnings(self, posterior: DensityPosterior) -> None:
+        _, summaries = self.successes(posterior.simulations)
+        observed = np.atleast_2d(self.problem.observed_summaries)
+        far = unreached_summaries(summaries.numpy(), observed)
+        if far:
+            posterior.warn(
+                f"No simulation came close to the observation in summaries {far[:10]}. The "
+                "simulator may be unable to produce it: check the model, and widen the prior."
+            )
+
+
+def to_arrays(state: Mapping[str, Tensor]) -> dict[str, Array]:
+    return {key: value.detach().cpu().numpy() for key, value in state.items()}
+
+
+def from_arrays(state: Mapping[str, Array]) -> dict[str, Tensor]:
+    return {key: torch.from_numpy(value.copy()) for key, value in state.items()}

@@ -1,0 +1,73 @@
+"""Small numerical tools that several parts share."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def normal_log_prob(value: Tensor, mean: Tensor | float, variance: Tensor) -> Tensor:
+    return -0.5 * ((value - mean).square() / variance + variance.log() + LOG_2PI)
+
+
+def normal_quantiles(n: int, like: Tensor) -> Tensor:
+    """`n` equally likely points (n,) of a standard normal, with mean 0 and variance 1."""
+    points = torch.special.ndtri((torch.arange(n, dtype=torch.float64) + 0.5) / n)
+    return (points / points.square().mean().sqrt().clamp_min(1e-12)).to(like)
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """Between the rows of `a` (..., n, d) and `b` (..., m, d): (..., n, m), in one product."""
+    left = torch.cat([-2 * a, a.square().sum(-1, True), torch.ones_like(a[..., :1])], -1)
+    right = torch.cat([b, torch.ones_like(b[..., :1]), b.square().sum(-1, True)], -1)
+    return left @ right.mT
+
+
+def first_component(x: Tensor) -> Tensor:
+    """The leading principal direction (d,) of centred `x` (n, d), its largest entry positive."""
+    direction = torch.linalg.eigh(x.T @ x).eigenvectors[:, -1]
+    return direction * direction[direction.abs().argmax()].sign()
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
+    """`function(rows)`, with at most `size` rows at a time, to bound memory."""
+    if len(rows) <= size:
+        return function(rows)
+    return torch.cat([function(chunk) for chunk in rows.split(max(size, 1))])
+
+
+def split_r_hat(chains: Tensor) -> Tensor:
+    """Gelman and Rubin's R-hat (...) of `chains` (chains, draws, ...), each cut in two."""
+    half = chains.shape[1] // 2
+    parts = torch.cat([chains[:, :half], chains[:, -half:]])
+    within = parts.var(1).mean(0)
+    return ((half - 1) / half + parts.mean(1).var(0) / within).sqrt()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Compute on one thread, then restore the user's settings.
+
+    On matrices this small, threads only spin and take cores from the simulator. One thread
+    also makes sums, and so whole runs, the same on machines with different numbers of cores.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be seen)
+
+    return ThreadpoolController()

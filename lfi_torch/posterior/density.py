@@ -1,0 +1,78 @@
+"""A posterior that is a prior times a likelihood which can be evaluated."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lfi_torch.arguments import whole_number
+from lfi_torch.numerics import one_thread
+from lfi_torch.posterior.nuts import Chains, run_nuts
+from lfi_torch.posterior.result import Posterior
+from lfi_torch.posterior.smc import Population, Target, tempered_smc
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.randomness import seeded
+
+
+class DensityPosterior(Posterior):
+    """Draws come from tempered SMC, which runs once, on first use."""
+
+    def __init__(self, target: Target, simulations: Simulations) -> None:
+        super().__init__(target.prior.names, simulations)
+        self._target = target
+
+    def warn(self, message: str) -> None:
+        """Raise a warning now, and keep it for `summary`."""
+        self.warnings.append(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    @one_thread()
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        n, generator = whole_number("n", n), seeded(seed)
+        return self._target.prior.from_scaled(self._population.draw(n, generator))
+
+    def log_prob(self, theta: Any) -> Tensor:
+        prior = self._target.prior
+        theta = prior.as_theta(theta)
+        rows = theta.reshape(-1, len(self.names))
+        log_prob = self._target.times_likelihood(prior.to_scaled(rows), prior.log_prob(rows))
+        return log_prob.reshape(theta.shape[:-1])
+
+    @one_thread()
+    def map(self) -> Tensor:
+        # A shrinking random search needs no gradient, and copes with walls and whole numbers.
+        prior, population, generator = self._target.prior, self._population, seeded(0)
+        x = population.x
+        for shrink in 0.85 ** torch.arange(50):
+            best = x[self.log_prob(prior.from_scaled(x)).topk(8).indices]
+            steps = shrink * population.proposal.steps(128, generator)
+            x = torch.cat([best, best.repeat(16, 1) + steps])
+        return prior.from_scaled(best[0])
+
+    @one_thread()
+    def nuts(
+        self, n: int = 500, *, chains: int = 4, warmup: int = 200, seed: int | None = None
+    ) -> Chains:
+        """`n` draws in each chain of Pyro's NUTS, with R-hat and effective sample sizes.
+
+        It is far slower than `sample`, and a chain seldom leaves its mode: an R-hat well above 1
+        may mean that there are several.
+        """
+        sizes = (
+            whole_number("n", n, 4),
+            whole_number("chains", chains),
+            whole_number("warmup", warmup),
+        )
+        return run_nuts(self._population, *sizes, seeded(seed))
+
+    @cached_property
+    def _population(self) -> Population:
+        anchors = self._target.prior.to_scaled(self.simulations.theta[~self.simulations.failed])
+        population = tempered_smc(self._target, seeded(0), anchors)
+        if not population.converged:
+            self.warn(
+                "The sampler mixed poorly, so draws may repeat or miss part of the posterior."
+            )
+        return population

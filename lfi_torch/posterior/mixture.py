@@ -1,0 +1,92 @@
+"""Gaussian mixtures fitted to particles, as proposals for the sampler."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.numerics import LOG_2PI, in_chunks
+from lfi_torch.randomness import normal
+
+
+@dataclass(frozen=True)
+class Mixture:
+    weights: Tensor  # (c,)
+    means: Tensor  # (c, d)
+    roots: Tensor  # (c, d, d): Cholesky factors of the covariances
+
+    def sample(self, n: int, generator: Generator) -> Tensor:
+        chosen = torch.multinomial(self.weights, n, replacement=True, generator=generator)
+        return self.means[chosen] + self._noise(chosen, generator)
+
+    def steps(self, n: int, generator: Generator) -> Tensor:
+        """Symmetric steps (n, d), each with the shape of one component."""
+        chosen = torch.multinomial(self.weights, n, replacement=True, generator=generator)
+        return self._noise(chosen, generator)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        size = 2**19 // self.means.numel()
+        return in_chunks(lambda rows: self.log_joint(rows).logsumexp(0), x, size)
+
+    def log_joint(self, x: Tensor) -> Tensor:
+        """log p(component, x), of shape (c, n)."""
+        white = torch.linalg.solve_triangular(self.roots, x.T - self.means[..., None], upper=False)
+        constant = self.weights.log() - self.roots.diagonal(0, 1, 2).log().sum(1)
+        return constant[:, None] - 0.5 * (white.square().sum(1) + x.shape[1] * LOG_2PI)
+
+    def with_tails(self) -> "Mixture":
+        """With a wider copy of each component, so that no tail of the target is starved."""
+        widening = 1 + 1.5 / math.sqrt(self.means.shape[1])
+        return Mixture(
+            torch.cat([0.85 * self.weights, 0.15 * self.weights]),
+            self.means.repeat(2, 1),
+            torch.cat([self.roots, widening * self.roots]),
+        )
+
+    def _noise(self, chosen: Tensor, generator: Generator) -> Tensor:
+        white = normal(len(chosen), self.means.shape[1], 1, generator=generator)
+        return (self.roots[chosen] @ white)[..., 0]
+
+
+def fit_mixture(points: Tensor, generator: Generator) -> Mixture:
+    """Fit `points` (n, d) by EM, with the number of components that scores best by BIC."""
+    points = points.unique(dim=0)  # a component would collapse onto copies of one point
+    n, dimension = points.shape
+    penalty = 0.25 * math.log(n) * (dimension + 1) * (dimension + 2)
+    fits, scores = [], []
+    for count in (1, 3, 8, 20):
+        if count > 1 and n < 5 * count * (dimension + 1):
+            break
+        fits.append(_expectation_maximisation(points, _seed_clusters(points, count, generator)))
+        scores.append(float(fits[-1].log_prob(points).sum()) - penalty * len(fits[-1].weights))
+        if len(scores) > 2 and scores[-1] < max(scores):
+            break
+    return fits[scores.index(max(scores))]
+
+
+def _seed_clusters(points: Tensor, count: int, generator: Generator) -> Tensor:
+    """Memberships (count, n) by k-means++ seeding, which gives a far, light mode a centre."""
+    points = points / (points.std(0, correction=0) + 1e-300)
+    gaps, chance = [], torch.ones_like(points[:, 0])
+    for _ in range(count):
+        centre = points[torch.multinomial(chance + 1e-300, 1, generator=generator)]
+        gaps.append((points - centre).square().sum(1))
+        chance = gaps[-1] if len(gaps) == 1 else chance.minimum(gaps[-1])
+    return torch.nn.functional.one_hot(torch.stack(gaps).argmin(0), count).T.to(points)
+
+
+def _expectation_maximisation(points: Tensor, shares: Tensor) -> Mixture:
+    dimension = points.shape[1]
+    for _ in range(1 if len(shares) == 1 else 10):
+        counts = shares.sum(1)
+        kept = counts >= counts.max().clamp(max=dimension + 2)
+        shares, counts = shares[kept], counts[kept]
+        means = shares @ points / counts[:, None]
+        centred = points - means[:, None]
+        covariances = (centred.mT * shares[:, None]) @ centred / counts[:, None, None]
+        ridge = covariances.diagonal(0, 1, 2) * (1e-9 + (dimension / counts[:, None]) ** 4) + 1e-24
+        roots = torch.linalg.cholesky(covariances + ridge.diag_embed())
+        mixture = Mixture(counts / counts.sum(), means, roots)
+        shares = mixture.log_joint(points).softmax(0)
+    return mixture

@@ -1,0 +1,73 @@
+"""Pyro's No-U-Turn sampler on a target, as a second opinion with convergence diagnostics."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.arguments import optional_module
+from lfi_torch.numerics import split_r_hat
+from lfi_torch.posterior.smc import Population
+from lfi_torch.problem.prior import Prior
+from lfi_torch.randomness import borrowed_global_state
+
+_MARGIN = 2e-3
+
+
+class Chains(NamedTuple):
+    """`draws` (chains, n, d) in the user's units, with `r_hat` and `ess` (d,) for each parameter."""
+
+    draws: Tensor
+    r_hat: Tensor
+    ess: Tensor
+    divergences: int
+
+
+def run_nuts(
+    population: Population, n: int, chains: int, warmup: int, generator: Generator
+) -> Chains:
+    """Run each chain from its own particle of `population`."""
+    pyro = optional_module("pyro", "pyro")
+    prior = population.target.prior
+    if prior.discrete.any():
+        raise ValueError("NUTS needs gradients, and this prior is discrete. Use sample() instead.")
+    walled = _walled(prior, population.x[:256])
+
+    def to_scaled(z: Tensor) -> Tensor:
+        return torch.where(walled, (1 + 2 * _MARGIN) * z.sigmoid() - _MARGIN, z)
+
+    def potential(state: dict[str, Tensor]) -> Tensor:
+        z = state["z"]
+        x = to_scaled(z)
+        log_jacobian = walled * (z.sigmoid().log() + (-z).sigmoid().log())
+        log_likelihood = population.target.log_likelihood(x[None])[0]
+        return -(_log_prior(prior, x) + log_likelihood + log_jacobian.sum())
+
+    draws, divergences = [], 0
+    for x in population.draw(chains, generator):
+        z = torch.where(walled, ((x + _MARGIN) / (1 + 2 * _MARGIN)).logit(), x)
+        kernel = pyro.infer.NUTS(potential_fn=potential, max_tree_depth=7, full_mass=True)
+        chain = pyro.infer.MCMC(kernel, n, warmup, initial_params={"z": z}, disable_progbar=True)
+        with borrowed_global_state(generator):
+            chain.run()
+        draws.append(prior.from_scaled(to_scaled(chain.get_samples()["z"])))
+        divergences += len(chain.diagnostics()["divergences"]["chain 0"])
+    theta = torch.stack(draws)
+    return Chains(
+        theta, split_r_hat(theta), pyro.ops.stats.effective_sample_size(theta), divergences
+    )
+
+
+def _walled(prior: Prior, x: Tensor) -> Tensor:
+    """Which coordinates the prior confines to the unit interval. A logit removes those walls."""
+    own = torch.eye(prior.dimension, dtype=torch.bool)[:, None]
+    beyond = torch.cat([x.where(~own, -_MARGIN), x.where(~own, 1 + _MARGIN)], 1)
+    return prior.scaled_log_prob(beyond).isinf().all(1)
+
+
+def _log_prior(prior: Prior, x: Tensor) -> Tensor:
+    """The log density, with a gradient by central differences: scipy has no autograd."""
+    steps = 1e-6 * torch.eye(len(x), dtype=x.dtype)
+    values = prior.scaled_log_prob(x.detach() + torch.cat([0 * steps[:1], steps, -steps]))
+    ahead, behind = values[1:].chunk(2)
+    return values[0] + ((ahead - behind) / 2e-6).nan_to_num(0, 0, 0) @ (x - x.detach())

@@ -1,0 +1,59 @@
+"""Figures of posterior draws. They are made without pyplot, so they need no display."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from lfi_torch.problem.arrays import Array
+
+
+def corner(draws: Array, names: Sequence[str], truth: Array | None = None) -> Figure:
+    """Each parameter's histogram, and below it each pair's, from `draws` (n, d)."""
+    d = len(names)
+    side = max(4.0, 1.5 * d + 1)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    grid = figure.add_gridspec(d, d)
+    bins, scales = zip(*(_bins(column) for column in draws.T))
+    shown = [np.append(b, [] if truth is None else truth[i]) for i, b in enumerate(bins)]
+    for row, column in zip(*np.tril_indices(d)):
+        axes = figure.add_subplot(grid[row, column], xscale=scales[column])
+        if row == column:
+            axes.hist(draws[:, row], bins[row], color="C0", histtype="stepfilled")
+            axes.set_yticks([])
+            axes.spines[["left", "top", "right"]].set_visible(False)
+        else:
+            pair = draws[:, column], draws[:, row]
+            axes.hist2d(*pair, bins=[bins[column], bins[row]], cmap="Blues", rasterized=True)
+            axes.set(yscale=scales[row], ylim=(shown[row].min(), shown[row].max()))
+            _label(axes, "y", names[row] if column == 0 else None)
+        axes.set_xlim(shown[column].min(), shown[column].max())
+        _label(axes, "x", names[column] if row == d - 1 else None)
+        if truth is not None:
+            axes.axvline(truth[column], color="C3", linewidth=1)
+            if row != column:
+                axes.axhline(truth[row], color="C3", linewidth=1)
+    return figure
+
+
+def _bins(values: Array) -> tuple[Array, str]:
+    low, high = np.quantile(values, [0.001, 0.999], method="nearest")
+    if low == high or (np.all(values == values.round()) and high - low <= 60):
+        return np.arange(low - 0.5, high + 1), "linear"
+    if low > 0 and high > 100 * low and np.median(values) < high / 10:
+        return np.geomspace(low, high, 41), "log"
+    return np.linspace(low, high, 41), "linear"
+
+
+def _label(axes: Axes, which: str, name: str | None) -> None:
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator(4, prune="both"))
+    axis.set_minor_formatter(NullFormatter())
+    if name is None:
+        axis.set_major_formatter(NullFormatter())
+    else:
+        axis.set_label_text(name, parse_math=False)
+        axis.set_tick_params(labelsize=8, labelrotation=45 if which == "x" else 0)

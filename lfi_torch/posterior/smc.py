@@ -1,0 +1,196 @@
+"""Tempered sequential Monte Carlo, in the prior's scaled coordinates.
+
+Particles follow q^(1 − β) π^β from β = 0 to 1, where π is the posterior and q mixes the prior
+with small Gaussians on "anchors": points, such as the best simulations, near which a narrow mode
+may hide. Each rise in β halves the effective sample size. The particles are then resampled and
+moved by Metropolis-Hastings, with proposals from a Gaussian mixture fitted to them. Independent
+proposals carry particles between modes, which corrects the modes' weights; random-walk
+proposals explore within one.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.numerics import LOG_2PI, in_chunks, squared_distances
+from lfi_torch.posterior.mixture import Mixture, fit_mixture
+from lfi_torch.problem.prior import Prior
+from lfi_torch.randomness import normal, uniform
+
+LogLikelihood = Callable[[Tensor], Tensor]
+
+_MAX_STAGES = 100
+_MAX_SWEEPS = 40
+_MAX_ANCHORS = 200
+
+
+class _Particles(NamedTuple):
+    x: Tensor
+    log_start: Tensor
+    log_target: Tensor
+
+    def take(self, rows: Tensor) -> "_Particles":
+        return _Particles(*(part[rows] for part in self))
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior: `log_likelihood` maps scaled points (n, dimension) to values (n,)."""
+
+    prior: Prior
+    log_likelihood: LogLikelihood
+
+    def times_likelihood(self, x: Tensor, log_prior: Tensor) -> Tensor:
+        """Add the log-likelihood to `log_prior` (n,), evaluating it only inside the support."""
+        total, inside = log_prior.clone(), log_prior.isfinite()
+        if inside.any():
+            with torch.no_grad():
+                total[inside] += self.log_likelihood(self.prior.snap(x[inside]))
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.times_likelihood(x, self.prior.scaled_log_prob(x))
+
+
+@dataclass(frozen=True)
+class Population:
+    """Equally weighted particles `x` (n, dimension) of a target, from which more can be drawn."""
+
+    target: Target
+    x: Tensor
+    log_prob: Tensor
+    proposal: Mixture
+    converged: bool
+
+    def draw(self, n: int, generator: Generator) -> Tensor:
+        """Draws (n, dimension): copies of the particles, moved until nearly all are new."""
+
+        def evaluate(x: Tensor) -> _Particles:
+            return _Particles(x, x.new_zeros(len(x)), self.target.log_prob(x))
+
+        def move(rows: Tensor) -> Tensor:
+            start = _Particles(self.x, torch.zeros_like(self.log_prob), self.log_prob).take(rows)
+            return _move(start, evaluate, 1.0, self.proposal, generator, unmoved=0.01)[0].x
+
+        return in_chunks(
+            move, torch.randperm(max(n, len(self.x)), generator=generator)[:n] % len(self.x), 50_000
+        )
+
+
+def tempered_smc(
+    target: Target, generator: Generator, anchors: Tensor | None = None, size: int = 2000
+) -> Population:
+    """Carry `size` particles from the prior, and from near `anchors` (m, dimension), to `target`."""
+    start = _Start(target, anchors)
+    particles, beta = start.evaluate(start.sample(4 * size, generator)), 0.0
+    particles = particles.take(particles.log_target.isfinite())
+    if len(particles.x) == 0:
+        raise RuntimeError(
+            f"The likelihood is zero or NaN at all of {4 * size} draws from the prior, so there "
+            "is no posterior to sample. Widen the prior or the threshold."
+        )
+    for _ in range(_MAX_STAGES):
+        log_ratio = particles.log_target - particles.log_start
+        rise = _largest_rise(log_ratio, 1 - beta, 0.5 * min(size, len(log_ratio)))
+        beta = 1.0 if rise == 1 - beta else beta + rise
+        particles = particles.take(_resample(rise * log_ratio, size, generator))
+        proposal = fit_mixture(particles.x, generator).with_tails()
+        particles, mixed = _move(particles, start.evaluate, beta, proposal, generator, unmoved=0.1)
+        if beta == 1:
+            break
+    proposal = fit_mixture(particles.x, generator).with_tails()
+    return Population(target, particles.x, particles.log_target, proposal, beta == 1 and mixed)
+
+
+class _Start:
+    """The distribution q that the particles start from."""
+
+    def __init__(self, target: Target, anchors: Tensor | None) -> None:
+        self.target, self.prior = target, target.prior
+        self.anchors = torch.empty(0, self.prior.dimension, dtype=torch.float64)
+        if anchors is not None and len(anchors := anchors.unique(dim=0)) > 1:
+            self.anchors = anchors[target.log_prob(anchors).argsort(descending=True)[:_MAX_ANCHORS]]
+            gaps = torch.cdist(self.anchors, self.anchors).sort(1).values[:, :4].amax(1)
+            self.widths = gaps.clamp(1e-5, 1) / math.sqrt(self.prior.dimension)
+
+    def sample(self, n: int, generator: Generator) -> Tensor:
+        if len(self.anchors) == 0:
+            return self.prior.draw_scaled(n, generator)
+        chosen = torch.arange(n // 2) % len(self.anchors)
+        noise = normal(n // 2, self.prior.dimension, generator=generator)
+        near = self.anchors[chosen] + self.widths[chosen, None] * noise
+        return torch.cat([near, self.prior.draw_scaled(n // 2, generator)])
+
+    def evaluate(self, x: Tensor) -> _Particles:
+        log_start = log_prior = self.prior.scaled_log_prob(x)
+        if len(self.anchors):
+            log_start = torch.logaddexp(log_prior, in_chunks(self._log_near, x, 1000))
+        return _Particles(x, log_start, self.target.times_likelihood(x, log_prior))
+
+    def _log_near(self, x: Tensor) -> Tensor:
+        constant = self.prior.dimension * (self.widths.log() + LOG_2PI / 2)
+        terms = -0.5 * squared_distances(x, self.anchors) / self.widths.square() - constant
+        # The floor keeps exp away from denormal numbers, which are slow.
+        return terms.clamp_min(-300).logsumexp(1) - math.log(len(self.anchors))
+
+
+def _largest_rise(log_ratio: Tensor, most: float, wanted: float) -> float:
+    """The largest rise in β, up to `most`, that leaves an effective sample size of `wanted`."""
+
+    def enough(rise: float) -> bool:
+        return bool(1 / (rise * log_ratio).softmax(0).square().sum() >= wanted)
+
+    if enough(most):
+        return most
+    low, high = most * 1e-30, most
+    for _ in range(16):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if enough(middle) else (low, middle)
+    return low
+
+
+def _resample(log_weights: Tensor, n: int, generator: Generator) -> Tensor:
+    """Systematic resampling: the rows (n,) to keep."""
+    positions = (torch.arange(n) + uniform(1, generator=generator)) / n
+    totals = log_weights.softmax(0).cumsum(0)
+    return torch.searchsorted(totals, positions).clamp(max=len(totals) - 1)
+
+
+def _move(
+    particles: _Particles,
+    evaluate: Callable[[Tensor], _Particles],
+    beta: float,
+    proposal: Mixture,
+    generator: Generator,
+    unmoved: float,
+) -> tuple[_Particles, bool]:
+    """Sweep until all but the share `unmoved` have gone far. Also says whether most of them did."""
+    n, dimension = particles.x.shape
+    travelled = torch.zeros(n, dtype=torch.float64)  # squared, in the components' own widths
+    for sweep in range(_MAX_SWEEPS):
+        if sweep % 3 < 2:
+            new = evaluate(proposal.sample(n, generator))
+            correction = proposal.log_prob(particles.x) - proposal.log_prob(new.x)
+            length = torch.ones_like(travelled)
+        else:
+            scale = 2.4 / math.sqrt(dimension) * 0.1 ** uniform(n, generator=generator).square()
+            new = evaluate(particles.x + scale[:, None] * proposal.steps(n, generator))
+            correction, length = torch.zeros_like(scale), scale.square()
+        gain = beta * (new.log_target - particles.log_target) + correction
+        gain += (1 - beta) * (new.log_start - particles.log_start)
+        accepted = uniform(n, generator=generator).log() < gain
+        particles = _Particles(
+            new.x.where(accepted[:, None], particles.x),
+            new.log_start.where(accepted, particles.log_start),
+            new.log_target.where(accepted, particles.log_target),
+        )
+        travelled += accepted * length
+        stuck = float((travelled < 0.5).double().mean())
+        # Among a few chains, stopping once they have moved would favour easy places to move to.
+        if stuck <= unmoved and sweep >= (1 if n >= 500 else 8):
+            break
+    return particles, stuck < 0.5

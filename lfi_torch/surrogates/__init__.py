@@ -1,0 +1,10 @@
+"""Models that learn p(y | x) from a few simulations, and know what they do not know."""
+
+from lfi_torch.surrogates.base import Surrogate
+from lfi_torch.surrogates.deep.model import DeepGP
+from lfi_torch.surrogates.deep.sghmc import SGHMC
+from lfi_torch.surrogates.deep.variational import IWVI
+from lfi_torch.surrogates.exact import ExactGP
+from lfi_torch.surrogates.transforms import SoftLog
+
+__all__ = ["IWVI", "SGHMC", "DeepGP", "ExactGP", "SoftLog", "Surrogate"]

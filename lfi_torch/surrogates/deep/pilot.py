@@ -1,0 +1,46 @@
+"""A start for the deep GP from an exact GP's fit, which saves thousands of steps.
+
+The exact GP gives the lengthscales. Its residuals say which points lie high and which low, and
+the encoder is taught to give their normal scores as the latent, so that branches start apart.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.numerics import first_component, normal_quantiles
+from lfi_torch.surrogates.deep.network import Network
+from lfi_torch.surrogates.deep.variational import natural_step
+from lfi_torch.surrogates.regression import Regression
+
+_MOST_POINTS = 400
+
+
+def start_from_exact_gp(network: Network, x: Tensor, y: Tensor, generator: Generator) -> None:
+    rows = torch.randperm(len(x), generator=generator)[:_MOST_POINTS].to(x.device)
+    x, y, dimension = x[rows], y[rows], x.shape[1]
+    pilot = Regression(y.shape[1], dimension, x, smooth=True)
+    pilot.optimise(x, y.T, torch.ones_like(y.T), restart=True)
+    pilot.condition(x, y.T, torch.ones_like(y.T))
+    # The layers have no linear trend to lean on, so no lengthscale starts very long.
+    longest = math.log(2 * math.sqrt(dimension))
+    lengthscales = pilot.hyperparameters[:, :dimension].amin(0).clamp(max=longest)
+    for layer in network.stack:
+        layer.kernel.base_kernel.raw_lengthscale.data[0, :dimension] = lengthscales
+    share = 1.0 if network.encoder is None else 0.2  # the latent will explain the rest
+    network.log_noise.data = (share * pilot.noise.detach()).clamp_min(1e-4).log()
+    if network.encoder is not None:
+        residuals, variances = pilot.left_out()
+        scores = (residuals / variances.sqrt()).T
+        ranks = (scores @ first_component(scores)).argsort().argsort()
+        latents = normal_quantiles(len(x), x)[ranks, None]
+        adam = torch.optim.Adam(network.encoder.parameters(), 0.03, foreach=True)
+        for _ in range(150):
+            adam.zero_grad()
+            centre, width = network.encoder(x, y)
+            ((centre - latents).square() + (width - 0.3).square()).mean().backward()
+            adam.step()
+    with torch.no_grad():
+        evidence = network.evidence(x, y, network.variational, 1, generator)
+    natural_step(network.stack[-1], evidence, y, network.noise, rate=1.0)

@@ -1,0 +1,99 @@
+"""Stochastic-gradient Hamiltonian Monte Carlo over the inducing values (Havasi et al. 2018).
+
+The potential is U(u) = ½‖u‖² − log p(y | u), with the latent variable and the layers' residual
+noise averaged out by the importance-weighted estimate. With step size h and friction α,
+
+    v ← (1 − α) v − h² ∇U + √(2α) h ξ,    z ← z + v.
+
+A variational fit comes first. Its q(u) starts the chains, and is their metric: u = mean + root z.
+During burn-in, moving-window Monte Carlo EM tunes the hyperparameters: each step takes their
+gradient at a sample picked from a window of recent ones.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.arguments import finite_number, whole_number
+from lfi_torch.randomness import normal
+from lfi_torch.surrogates.deep.layers import Inducing
+from lfi_torch.surrogates.deep.network import Network
+from lfi_torch.surrogates.deep.variational import IWVI
+
+
+@dataclass(frozen=True, kw_only=True)
+class SGHMC:
+    """Sampling settings for a `DeepGP`.
+
+    Args:
+        chains: how many run side by side.
+        burn_in: steps that are discarded, and during which hyperparameters are tuned.
+        steps: steps after those.
+        thin: steps between kept draws.
+        step_size: h, in the variational fit's standard deviations.
+        friction: α.
+        window: recent samples from which Monte Carlo EM picks.
+        learning_rate: Adam's step size for the hyperparameters.
+        start: the variational fit that comes first.
+    """
+
+    chains: int = 4
+    burn_in: int = 200
+    steps: int = 800
+    thin: int = 10
+    step_size: float = 0.15
+    friction: float = 0.1
+    window: int = 100
+    learning_rate: float = 0.001
+    start: IWVI = IWVI()
+
+    def __post_init__(self) -> None:
+        for name in ("chains", "burn_in", "thin", "window"):
+            whole_number(name, getattr(self, name))
+        whole_number("steps", self.steps, least=4 * self.thin)
+        for name in ("step_size", "friction", "learning_rate"):
+            finite_number(name, getattr(self, name), above=0)
+
+    def sample(self, network: Network, x: Tensor, y: Tensor, generator: Generator) -> Tensor:
+        """Draws (chains, steps // thin, all layers' outputs, m) of the whitened values."""
+        centre = torch.cat([u.mean[0] for u in network.variational]).detach()
+        root = torch.cat([layer.root.tril() for layer in network.stack]).detach()
+
+        def values(z: Tensor) -> Tensor:
+            return centre + (root @ z[..., None])[..., 0]
+
+        def potential(u: Tensor) -> Tensor:
+            evidence = network.evidence(x, y, by_layer(network, u), self.start.samples, generator)
+            return 0.5 * u.square().sum() - evidence.terms.sum()
+
+        z = normal(self.chains, *centre.shape, generator=generator, like=x)
+        velocity = torch.zeros_like(z)
+        adam = torch.optim.Adam(network.hyperparameters(), self.learning_rate, foreach=True)
+        recent: deque[Tensor] = deque(maxlen=self.window)
+        kept = []
+        for step in range(1 - self.burn_in, self.steps + 1):
+            [gradient] = torch.autograd.grad(potential(values(z.requires_grad_())), z)
+            noise = math.sqrt(2 * self.friction) * normal(*z.shape, generator=generator, like=x)
+            velocity = (1 - self.friction) * velocity + self.step_size * (
+                noise - self.step_size * gradient
+            )
+            z = z.detach() + velocity
+            if step <= 0:
+                recent.append(values(z[step % self.chains, None]))
+                adam.zero_grad()
+                potential(
+                    recent[int(torch.randint(len(recent), (), generator=generator))]
+                ).backward()
+                adam.step()
+            elif step % self.thin == 0:
+                kept.append(values(z))
+        return torch.stack(kept, 1)
+
+
+def by_layer(network: Network, values: Tensor) -> list[Inducing]:
+    """Cut `values` (members, all layers' outputs, m) into each layer's share."""
+    sizes = [layer.mean.shape[1] for layer in network.stack]
+    return [Inducing(part) for part in values.split(sizes, 1)]

@@ -1,0 +1,186 @@
+"""Exact regression with k independent Gaussian processes on shared, standardised inputs.
+
+    t = f(x) + ε,    ε_i ~ N(0, σ² ν_i),    cov f = s ρ(‖(x − x′) / ℓ‖) + Σ_j v_j x_j x′_j + 1
+
+where ρ is the Matérn 5/2 or RBF correlation. The hyperparameters (ℓ, s, v, σ²) maximise the
+marginal likelihood times their priors. With W = K⁻¹ − K⁻¹t tᵀK⁻¹, its negative logarithm has
+derivative ½ tr(W ∂K). GPyTorch's kernels hold the hyperparameters; the algebra is plain torch,
+which is several times faster at this size, and is tested against GPyTorch's.
+"""
+
+import math
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import NormalPrior
+from torch import Tensor, nn
+
+from lfi_torch.bfgs import minimise
+from lfi_torch.numerics import LOG_2PI, squared_distances
+
+NOISE_FLOOR = 1e-7
+
+
+def on_log_scale() -> Positive:
+    """The constraint under which a GPyTorch raw parameter is the value's logarithm."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def correlation(squared: Tensor, smooth: bool) -> Tensor:
+    """RBF if `smooth`, else Matérn 5/2, from squared distances in lengthscales."""
+    if smooth:
+        return squared.clamp(max=400).mul(-0.5).exp()  # denormal results would be slow
+    r = (5 * squared).clamp(1e-30, 4e4).sqrt()
+    return (1 + r + r * r / 3) * (-r).exp()
+
+
+class Regression(nn.Module):
+    """Targets and their relative variances ν are (k, n); predictions are (k, m)."""
+
+    def __init__(self, outputs: int, dimension: int, like: Tensor, smooth: bool = False) -> None:
+        super().__init__()
+        self.smooth, self.dimension = smooth, dimension
+        shape = {"batch_shape": torch.Size([outputs])}
+        stationary = (RBFKernel if smooth else MaternKernel)(
+            ard_num_dims=dimension, lengthscale_constraint=on_log_scale(), **shape
+        )
+        self.curve = ScaleKernel(stationary, outputscale_constraint=on_log_scale(), **shape)
+        self.slope = LinearKernel(dimension, variance_constraint=on_log_scale(), **shape)
+        self.log_noise = nn.Parameter(torch.zeros(outputs))
+        lengthscale = math.log(1.5 * math.sqrt(dimension))
+        centres = [lengthscale] * dimension + [-1.0] + [-3.0] * dimension + [-3.0]
+        widths = [1.5] * dimension + [3.0] + [3.0] * dimension + [4.0]
+        self.prior = NormalPrior(like.new_tensor(centres), like.new_tensor(widths))
+        self.to(like)
+        self.hyperparameters = self.prior.loc.expand(outputs, -1)
+
+    @property
+    def hyperparameters(self) -> Tensor:
+        """The logarithms (k, 2d + 2) of ℓ, s, v and σ²."""
+        return torch.cat([part.detach().reshape(len(part), -1) for part in self._raw()], 1)
+
+    @hyperparameters.setter
+    def hyperparameters(self, table: Tensor) -> None:
+        for part, values in zip(self._raw(), self._split(table)):
+            part.data = values.reshape(part.shape).clone()
+
+    @property
+    def noise(self) -> Tensor:
+        return self.log_noise.exp() + NOISE_FLOOR
+
+    def optimise(
+        self, x: Tensor, targets: Tensor, variances: Tensor, *, restart: bool, evaluations: int = 60
+    ) -> None:
+        """Improve the hyperparameters. With `restart`, also try from a short lengthscale."""
+        starts, k = self.hyperparameters, len(targets)
+        if restart:
+            wiggly = self.prior.loc.repeat(k, 1)
+            wiggly[:, : self.dimension] -= 1.5
+            starts = torch.cat([starts, wiggly])
+
+        def objective(table: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            group = max(1, 2**18 // len(x) ** 2)  # more would fall out of the cache
+            parts = [
+                self.loss(part, x, targets[which % k], variances[which % k])
+                for part, which in zip(table.split(group), rows.split(group))
+            ]
+            return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+        found, values = minimise(objective, starts, evaluations=evaluations)
+        best = values.view(-1, k).argmin(0)
+        self.hyperparameters = found[best * k + torch.arange(k, device=x.device)]
+
+    @torch.no_grad()
+    def loss(
+        self, table: Tensor, x: Tensor, targets: Tensor, variances: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The negative log posterior (b,) of hyperparameters `table` (b, 2d + 2), and its gradient."""
+        lengthscale, scale, slopes, noise = self._split(table.exp())
+        z = x / lengthscale[:, None]
+        squared = squared_distances(z, z)
+        if self.smooth:
+            curve = falloff = correlation(squared, smooth=True).mul_(scale[..., None])
+        else:  # falloff is −2 ∂ρ/∂r², and shares most of its work with ρ
+            r = squared.mul_(5).clamp_(1e-30, 4e4).sqrt_()
+            decay = r.neg().exp_().mul_(scale[..., None])
+            falloff = torch.addcmul(decay, decay, r)
+            curve = torch.addcmul(falloff, decay, r.square_(), value=1 / 3)
+            falloff.mul_(5 / 3)
+        kernel = torch.baddbmm(curve + 1, x * slopes[:, None], x.T.expand(len(table), -1, -1))
+        kernel.diagonal(0, 1, 2).add_(noise * variances + NOISE_FLOOR)
+        root, faults = torch.linalg.cholesky_ex(kernel)
+        root.diagonal(0, 1, 2).masked_fill_(faults[:, None] > 0, 1.0)
+        w = torch.cholesky_inverse(root).mT
+        alpha = w @ targets[..., None]
+        value = 0.5 * ((alpha[..., 0] * targets).sum(1) + len(x) * LOG_2PI)
+        value += root.diagonal(0, 1, 2).log().sum(1) - self.prior.log_prob(table).sum(1)
+
+        w = torch.baddbmm(w, alpha, alpha.mT, alpha=-1)
+        weighted = w * falloff
+        gradient = [
+            (z * (weighted.sum(2, True) * z - weighted @ z)).sum(1),
+            0.5 * (w * curve).sum((1, 2))[:, None],
+            0.5 * slopes * (x * (w @ x)).sum(1),
+            0.5 * noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
+        ]
+        pull = (table - self.prior.loc) / self.prior.scale.square()
+        return value.where(faults == 0, torch.inf), torch.cat(gradient, 1) + pull
+
+    @torch.no_grad()
+    def condition(self, x: Tensor, targets: Tensor, variances: Tensor) -> None:
+        """Cache the inverse Cholesky factor that predictions need."""
+        from linear_operator.utils.cholesky import psd_safe_cholesky
+
+        self._lengthscale, self._scale, self._slopes, noise = self._split(
+            self.hyperparameters.exp()
+        )
+        kernel = self.kernel(x, x)
+        kernel.diagonal(0, 1, 2).add_(noise * variances + NOISE_FLOOR)
+        identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
+        root = psd_safe_cholesky(kernel, max_tries=8)
+        self._x = x
+        self._whitener = torch.linalg.solve_triangular(root, identity, upper=False).mT
+        self._alpha = self._whitener @ (self._whitener.mT @ targets[..., None])
+
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        """The prior covariance (..., k, n, m) of `a` (..., 1, n, d) and `b` (..., 1, m, d)."""
+        lengthscale = self._lengthscale[:, None]
+        curve = correlation(squared_distances(a / lengthscale, b / lengthscale), self.smooth)
+        return torch.addcmul((a * self._slopes[:, None]) @ b.mT + 1, curve, self._scale[..., None])
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (k, m) of f at `x` (m, d)."""
+        means, variances = [], []
+        for chunk in x.split(max(64, 2**17 // self._alpha.numel())):
+            cross = self.kernel(chunk, self._x)
+            prior = self._scale + self._slopes @ chunk.square().T + 1
+            means.append((cross @ self._alpha)[..., 0])
+            variances.append(prior - (cross @ self._whitener).square().sum(2))
+        return torch.cat(means, 1), torch.cat(variances, 1).clamp_min(1e-12)
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """Each target's residual (k, n) from a fit to the others, and its variance with noise."""
+        precision = self._whitener.square().sum(2)
+        return self._alpha[..., 0] / precision, 1 / precision
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        """The posterior covariance (..., k, n, m) of f at `a` (..., n, d) and `b` (..., m, d)."""
+        a, b = a[..., None, :, :], b[..., None, :, :]
+        left, right = (
+            torch.einsum("...kni,kij->...knj", self.kernel(part, self._x), self._whitener)
+            for part in (a, b)
+        )
+        return self.kernel(a, b) - left @ right.mT
+
+    def _raw(self) -> list[nn.Parameter]:
+        curve = self.curve
+        return [
+            curve.base_kernel.raw_lengthscale,
+            curve.raw_outputscale,
+            self.slope.raw_variance,
+            self.log_noise,
+        ]
+
+    def _split(self, table: Tensor) -> tuple[Tensor, ...]:
+        return table.split([self.dimension, 1, self.dimension, 1], 1)
