@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lfi_torch import acquisition, distances, simulators, surrogates, tasks
-    from lfi_torch.inference import infer
+    from lfi_torch.inference import Run, infer, load
     from lfi_torch.methods.bolfi import BOLFI
     from lfi_torch.posterior.result import Posterior
     from lfi_torch.problem.prior import Prior
@@ -22,10 +22,12 @@ __all__ = [
     "Posterior",
     "Prior",
     "Problem",
+    "Run",
     "Simulations",
     "acquisition",
     "distances",
     "infer",
+    "load",
     "simulators",
     "surrogates",
     "tasks",
@@ -36,8 +38,10 @@ _HOMES = {
     "Posterior": "posterior.result",
     "Prior": "problem.prior",
     "Problem": "problem.problem",
+    "Run": "inference",
     "Simulations": "problem.simulations",
     "infer": "inference",
+    "load": "inference",
 }
 
 

@@ -1,15 +1,35 @@
-"""The one call from a problem to its posterior."""
+"""The three ways in: `infer` for a whole run, `Run` for one by hand, and `load`."""
 
-import secrets
+import math
+import os
+import signal
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
+import torch
 
-from lfi_torch.arguments import whole_number
+from lfi_torch.arguments import finite_number, whole_number
 from lfi_torch.methods.bolfi import BOLFI
 from lfi_torch.posterior.result import Posterior
+from lfi_torch.posterior.stored import StoredPosterior
+from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
-from lfi_torch.running.interface import Method, Setting
+from lfi_torch.running.backends import executor_width, open_backend
+from lfi_torch.running.driver import Driver
+from lfi_torch.running.interface import Method
+from lfi_torch.running.job import Job, summarise
+from lfi_torch.running.ledger import Ledger
+from lfi_torch.running.loop import Loop
+from lfi_torch.running.progress import Progress
+from lfi_torch.running.stopping import Terminated
+from lfi_torch.running.store import Store
+
+PathLike = str | os.PathLike[str]
 
 
 def infer(
@@ -18,22 +38,248 @@ def infer(
     *,
     budget: int,
     seed: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    timeout: float | None = None,
+    max_time: float | None = None,
+    directory: PathLike | None = None,
+    simulations: Simulations | PathLike | None = None,
     device: str = "cpu",
     progress: bool = True,
+    asynchronous: bool = False,
+    keep_outputs: bool = False,
 ) -> Posterior:
-    """Run at most `budget` simulations, and return the posterior."""
-    budget = whole_number("budget", budget)
-    seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, least=0)
-    learner = (method or BOLFI()).start(problem, Setting(seed, budget=budget, device=device))
-    names, simulator = problem.prior.names, problem.simulator
-    assert simulator is not None
-    theta, summaries = np.empty((0, len(names))), np.empty((0, problem.summariser.size))
-    while len(theta) < budget:
-        n = min(learner.batch_size(len(theta)), budget - len(theta))
-        for row in learner.propose(Simulations(theta, summaries, names=names), theta[:0], n):
-            [output] = simulator.simulate(
-                row[None], names, np.random.default_rng([seed, len(theta)])
+    """Simulate within `budget`, and return the posterior.
+
+    Whatever ends the call early, Ctrl-C included, carries the finished work as `.simulations`.
+
+    Args:
+        problem: what to infer.
+        method: how. By default `lfi.BOLFI()`.
+        budget: the most simulations that the run may hold, failed and resumed ones included.
+        seed: fixes the whole run. By default the stored run's, or a fresh one.
+        workers: local processes; or, with an `executor`, how many simulations to keep on it.
+        executor: a `concurrent.futures` executor or a Dask `Client`.
+        timeout: seconds after which a call of the simulator is ended and recorded as failed.
+        max_time: seconds after which simulating stops, and the posterior so far is returned.
+        directory: where the run is stored as it goes. The same call resumes it.
+        simulations: earlier results, or a CSV file of them. They do not count in `budget`.
+        device: where surrogates compute.
+        progress: whether to show a progress bar.
+        asynchronous: start new simulations as workers come free. The run is then not repeatable.
+        keep_outputs: store the simulator's raw outputs in `directory` too.
+    """
+    method = _checked_method(problem, method)
+    budget, workers = whole_number("budget", budget, least=0), whole_number("workers", workers)
+    if timeout is not None:
+        timeout = finite_number("timeout", timeout, above=0)
+    allowed = math.inf if max_time is None else finite_number("max_time", max_time, above=0)
+    deadline = time.monotonic() + allowed
+    if budget and problem.simulator is None:
+        raise ValueError(
+            "The problem has no simulator. Give it one, or use lfi.Run to ask and tell."
+        )
+    if keep_outputs and directory is None:
+        raise ValueError("keep_outputs=True needs a directory= to keep them in.")
+    if executor is not None:
+        available = executor_width(executor)
+        workers = workers if workers > 1 else available
+    driver = Driver(
+        problem,
+        method,
+        seed=seed,
+        directory=directory,
+        given=_given(problem, simulations),
+        budget=budget,
+        workers=1 if asynchronous else workers,
+        device=_checked_device(device),
+    )
+    try:
+        complete = True
+        held = driver.ledger.finished - driver.setting.given
+        if problem.simulator is not None and held < budget:
+            job = Job(
+                problem.simulator,
+                problem.summariser,
+                problem.prior.names,
+                driver.setting.seed,
+                keep_outputs,
             )
-            theta = np.vstack([theta, row])
-            summaries = np.vstack([summaries, problem.summariser(output)])
-    return learner.posterior(Simulations(theta, summaries, names=names))
+            backend = open_backend(job, workers, executor, timeout)
+            bar = Progress(problem, held, budget, progress)
+            complete = Loop(driver, backend, workers, asynchronous, bar).run(deadline)
+        if not complete:
+            held = driver.ledger.finished - driver.setting.given
+            warnings.warn(
+                f"max_time ran out after {held} of {budget} simulations.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return driver.posterior()
+    except Terminated:
+        raise _with_work(SystemExit(128 + signal.SIGTERM), driver) from None
+    except BaseException as error:
+        _with_work(error, driver)
+        raise
+    finally:
+        driver.close()
+
+
+class Run:
+    """The driver by hand, for simulations that run elsewhere: `ask`, `tell`, `posterior`.
+
+    With a `directory`, every call is stored, and a new `Run` on it carries on. It holds the
+    directory until `close`, the end of a `with` block, or a newer run in the same process.
+
+    Args:
+        budget: the most simulations that `ask` will hand out, which the method plans for.
+        wait: seconds to wait for another process to release the directory.
+
+    The other arguments are those of `infer`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method | None = None,
+        *,
+        seed: int | None = None,
+        directory: PathLike | None = None,
+        simulations: Simulations | PathLike | None = None,
+        budget: int | None = None,
+        device: str = "cpu",
+        wait: float = 1.0,
+    ) -> None:
+        self._driver = Driver(
+            problem,
+            _checked_method(problem, method),
+            seed=seed,
+            directory=directory,
+            given=_given(problem, simulations),
+            budget=None if budget is None else whole_number("budget", budget, least=0),
+            device=_checked_device(device),
+            patience=finite_number("wait", wait),
+            by_hand=True,
+        )
+
+    @property
+    def seed(self) -> int:
+        return self._driver.setting.seed
+
+    @property
+    def simulations(self) -> Simulations:
+        """The results told so far, in order of id."""
+        return self._driver.simulations()
+
+    def ask(self, n: int = 1) -> tuple[Array, Array]:
+        """New simulations to run: ids (n,) and parameters (n, d). Fewer once `budget` is near."""
+        n, ledger, total = whole_number("n", n), self._driver.ledger, self._driver.setting.total
+        n = n if total is None else max(0, min(n, total - ledger.issued))
+        ids = np.arange(ledger.issued, ledger.issued + n)
+        if n:
+            self._driver.propose(n)
+        return ids, ledger.theta[ids]
+
+    def pending(self) -> tuple[Array, Array]:
+        """The ids (m,) and parameters (m, d) that were asked for and have not been told."""
+        ids = self._driver.ledger.pending_ids()
+        return ids, self._driver.ledger.theta[ids]
+
+    def tell(self, ids: Any, outputs: Sequence[Any] | Any) -> None:
+        """Record the simulator's output for each id: all of them or, on an error, none.
+
+        NaN, None or an exception in place of an output records a failure.
+        """
+        if np.ndim(ids) == 0:
+            ids, outputs = [ids], [outputs]
+        ids = [whole_number("Each of ids", index, least=0) for index in np.asarray(ids).tolist()]
+        outputs = outputs.to_numpy() if hasattr(outputs, "to_numpy") else outputs
+        if not hasattr(outputs, "__len__") or len(outputs) != len(ids):
+            raise ValueError(f"outputs must hold one output for each of the {len(ids)} ids.")
+        ledger, seen = self._driver.ledger, set()
+        for index in ids:
+            if index >= ledger.issued:
+                raise ValueError(
+                    f"id {index} is unknown: ask has not given it. Nothing was recorded."
+                )
+            if ledger.done[index] or index in seen:
+                raise ValueError(f"id {index} was already told. Nothing was recorded.")
+            seen.add(index)
+        summariser = self._driver.problem.summariser
+        self._driver.record([summarise(summariser, i, [output]) for i, output in zip(ids, outputs)])
+
+    def posterior(self) -> Posterior:
+        """The posterior from the results so far. It does not change what `ask` gives next."""
+        return self._driver.posterior()
+
+    def close(self) -> None:
+        self._driver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def load(directory: PathLike) -> StoredPosterior:
+    """A stored run's simulations and posterior draws. It needs no user code, and executes none."""
+    path = Path(directory).expanduser().resolve()
+    with Store(path, write=False) as store, store.transaction():
+        facts, arrays = store.facts(), store.arrays("posterior")
+        ledger = Ledger(facts["problem"]["names"], np.shape(facts["problem"]["observed"])[-1])
+        ledger.read(store)
+    ids = np.flatnonzero(ledger.done)
+
+    def read_output(row: int) -> Array | None:
+        with Store(path, write=False) as store, store.transaction():
+            return store.output(int(ids[row])) if row < len(ids) else None
+
+    posterior = StoredPosterior(ledger.names, ledger.simulations(), arrays, read_output)
+    if words := facts.get("posterior"):
+        posterior.notes, posterior.warnings = words["notes"], words["warnings"]
+        if words["simulations"] < ledger.finished:
+            posterior.warnings.append(
+                f"The draws date from when the run had {words['simulations']} simulations."
+            )
+    return posterior
+
+
+def _checked_method(problem: Problem, method: Method | None) -> Method:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an lfi.Problem; got {problem!r}.")
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be an instance, such as lfi.BOLFI(); got {method!r}.")
+    return method or BOLFI()
+
+
+def _checked_device(device: str) -> str:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used here ({error}). Use 'cpu'.") from None
+    return str(device)
+
+
+def _given(problem: Problem, simulations: Simulations | PathLike | None) -> Simulations | None:
+    if simulations is None:
+        return None
+    if isinstance(simulations, str | os.PathLike):
+        simulations = Simulations.from_csv(simulations, names=problem.prior.names)
+    if not isinstance(simulations, Simulations):
+        raise TypeError(
+            f"simulations must be lfi.Simulations(theta, summaries) or a CSV file's path; "
+            f"got a {type(simulations).__name__}."
+        )
+    return simulations.matched(problem.prior.names, problem.summariser.size)
+
+
+def _with_work(error: BaseException, driver: Driver) -> BaseException:
+    simulations = driver.simulations()
+    error.simulations = simulations  # type: ignore[attr-defined]
+    if not simulations.failed.all():
+        where = f" The same call resumes from {driver.store.directory}." if driver.store else ""
+        error.add_note(
+            f"{len(simulations)} finished simulations are in this error's .simulations.{where}"
+        )
+    return error

@@ -25,6 +25,12 @@ def candidate_pool(prior: Prior, promising: Tensor, generator: Generator) -> Ten
     return pool[prior.scaled_log_prob(pool).isfinite()]
 
 
+def clear_of(x: Tensor, pending: Tensor, spacing: float) -> Tensor:
+    """Which of `x` (n, d) are `spacing` from all `pending` points; if none is, the farthest."""
+    room = torch.cat([torch.cdist(x, pending), x.new_full((len(x), 1), spacing)], 1).amin(1)
+    return room == room.max()
+
+
 def maximise(
     acquisition: AcquisitionFunction,
     prior: Prior,
@@ -39,17 +45,11 @@ def maximise(
     results are then checked against the support, and the pool stays in the running.
     """
 
-    def clearance(x: Tensor) -> Tensor:
-        walls = x.new_full((len(x), 1), spacing)
-        return torch.cat([torch.cdist(x, pending), walls], 1).amin(1)
-
     @torch.no_grad()
     def values(x: Tensor) -> Tensor:
         return acquisition(x[:, None].to(device)).cpu().nan_to_num(-torch.inf)
 
-    # Where pending points crowd the whole support, as with a few integers, the farthest is best.
-    room = clearance(pool)
-    pool = pool[room == room.max()]
+    pool = pool[clear_of(pool, pending, spacing)]
     starts = pool[values(pool).topk(min(_RESTARTS, len(pool))).indices]
     # A rough maximum is enough. BoTorch overrides filters to say otherwise, so record instead.
     with warnings.catch_warnings(record=True) as caught:
@@ -66,6 +66,6 @@ def maximise(
     ends = ends.detach().cpu()[:, 0]
     # A point that left the support may still have improved on the way.
     ways = prior.snap(torch.cat([starts.lerp(ends, share) for share in (1.0, 0.75, 0.5, 0.25)]))
-    allowed = prior.scaled_log_prob(ways).isfinite() & (clearance(ways) >= room.max())
-    finalists = torch.cat([ways[allowed], starts])
+    finalists = torch.cat([ways[prior.scaled_log_prob(ways).isfinite()], starts])
+    finalists = finalists[clear_of(finalists, pending, spacing)]
     return finalists[values(finalists).argmax()]

@@ -6,7 +6,9 @@ increasing transform, and an acquisition rule places simulations where Δ may be
     L(θ) = P(Δ < ε | θ) = Φ((ε − μ(θ)) / √v(θ)),
 
 with v including the noise. For a deep GP, μ and v are the quantile-conditioned moments, which
-gives eq. 25 of Aushev et al. (2022). Unless it is given, ε is the least μ.
+gives eq. 25 of Aushev et al. (2022). Unless it is given, ε is the least predicted median: the
+least μ, or for a deep GP the least μ + 2.5 √v, since a normal's median lies that far above the
+mean of its lowest 30%. The paper's least μ makes the posterior too narrow, and drops modes.
 """
 
 import copy
@@ -15,20 +17,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Generator, Tensor
 
 from lfi_torch.acquisition.lcb import LCB
 from lfi_torch.acquisition.moments import discrepancy_moments
-from lfi_torch.acquisition.optimiser import candidate_pool, maximise
+from lfi_torch.acquisition.optimiser import candidate_pool, clear_of, maximise
+from lfi_torch.acquisition.success import SuccessWeighted
 from lfi_torch.arguments import constructor, finite_number, whole_number
-from lfi_torch.methods.sequential import SequentialLearner, from_arrays, to_arrays
+from lfi_torch.methods.sequential import SequentialLearner
+from lfi_torch.methods.state import under
 from lfi_torch.numerics import in_chunks, one_thread
 from lfi_torch.posterior.density import DensityPosterior
-from lfi_torch.posterior.smc import Target
-from lfi_torch.problem.arrays import Array
+from lfi_torch.posterior.smc import LogLikelihood
 from lfi_torch.problem.distances import distances, robust_spread
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
@@ -38,6 +40,7 @@ from lfi_torch.surrogates.exact import ExactGP
 from lfi_torch.surrogates.transforms import SoftLog, Transform
 
 _GROWTH_BETWEEN_FITS = 1.2
+_TAIL_WIDTHS = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,13 +59,13 @@ class BOLFI(Method):
         transform: a constructor of the map applied to distances; None for no map.
     """
 
-    surrogate: Callable[..., Surrogate] = ExactGP
-    acquisition: Callable[..., AcquisitionFunction] = LCB
+    surrogate: Callable[[], Surrogate] = ExactGP
+    acquisition: Callable[[Surrogate], AcquisitionFunction] = LCB
     threshold: float | None = None
     initial: int | None = None
     batch_size: int | None = None
     quantile: float = 0.3
-    transform: Callable[..., Transform] | None = SoftLog
+    transform: Callable[[], Transform] | None = SoftLog
 
     def __post_init__(self) -> None:
         constructor("surrogate", self.surrogate, "lfi.surrogates.DeepGP")
@@ -143,13 +146,9 @@ class _Discrepancy(torch.nn.Module):
     def restore(self, state: dict[str, Tensor]) -> None:
         self.spread, self.fitted_size = state["spread"], state["fitted_size"]
         self.transform.adapt(torch.ones(1, 1, dtype=torch.float64))
-        self.transform.load_state_dict(_under("transform.", state))
-        inner = _under("surrogate.", state)
+        self.transform.load_state_dict(under("transform.", state))
+        inner = under("surrogate.", state)
         self.surrogate.load_state_dict({k: v.to(self.device) for k, v in inner.items()})
-
-
-def _under(prefix: str, state: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
 
 
 class _BOLFILearner(SequentialLearner):
@@ -166,10 +165,21 @@ class _BOLFILearner(SequentialLearner):
         values = self.model.learn(x, summaries, generator, final=False)
         promising = x[values.argsort()[: max(5, len(x) // 10)]]
         spacing = 0.25 * len(x) ** (-1 / self.prior.dimension)
+        log_success = self.failures.log_success(done, generator)
         for _ in range(n):
             rule = self._rule(max(1, len(done) + len(pending) - self.initial + 1), pending)
             pool = candidate_pool(self.prior, promising, generator)
+            if log_success is not None:
+                rule = SuccessWeighted(rule, log_success, pool.to(self.setting.device))
             best = maximise(rule, self.prior, pool, pending, spacing, self.setting.device)
+            if not self.model.surrogate.gaussian and ((x - best).norm(dim=1) < spacing).sum() >= 3:
+                # Quantile-conditioned moments hold the noise, so no number of visits wears a
+                # peak down. A crowded one gives way to a draw that may reach the other modes.
+                pool = pool[clear_of(pool, pending, spacing)]
+                log_weights = 0.5 * self._likelihood(self.model, promising)[0](pool)
+                if log_success is not None:
+                    log_weights += log_success(pool.to(self.setting.device)).cpu()
+                best = pool[torch.multinomial(log_weights.softmax(0), 1, generator=generator)[0]]
             pending = torch.cat([pending, best[None]])
         return pending[-n:]
 
@@ -183,23 +193,8 @@ class _BOLFILearner(SequentialLearner):
         x, summaries = self.successes(done)
         values = model.learn(x, summaries, generator, final=True)
 
-        def moments(x: Tensor) -> Tensor:
-            x = x.to(self.setting.device)
-            both = discrepancy_moments(
-                model.surrogate, x, self.method.quantile, observation_noise=True
-            )
-            return torch.stack(both, 1).cpu()
-
-        if self.method.threshold is None:
-            level = in_chunks(moments, x, 4096)[:, 0].min()
-        else:
-            level = model.transform(values.new_tensor([self.method.threshold]))[0]
-
-        def log_likelihood(x: Tensor) -> Tensor:
-            mean, variance = in_chunks(moments, x, 4096).T
-            return torch.special.log_ndtr((level - mean) / variance.sqrt())
-
-        posterior = BOLFIPosterior(Target(self.prior, log_likelihood), done)
+        log_likelihood, level = self._likelihood(model, x)
+        posterior = BOLFIPosterior(self.target(log_likelihood, done), done)
         posterior.surrogate = model.surrogate
         posterior.threshold = float(model.transform.inverse(level[None]))
         posterior.distances = torch.full([len(done)], math.nan, dtype=torch.float64)
@@ -209,12 +204,33 @@ class _BOLFILearner(SequentialLearner):
         self.add_warnings(posterior)
         return posterior
 
-    def state(self) -> dict[str, Array]:
-        return to_arrays(self.model.state_dict()) if self.model.surrogate.fitted else {}
+    def _likelihood(self, model: _Discrepancy, x: Tensor) -> tuple[LogLikelihood, Tensor]:
+        """log L on the host, and the transformed ε, which is sought among the points `x`."""
 
-    def restore(self, state: dict[str, Array]) -> None:
-        if state:
-            self.model.restore(from_arrays(state))
+        def moments(x: Tensor) -> Tensor:
+            x, quantile = x.to(self.setting.device), self.method.quantile
+            mean, variance = discrepancy_moments(
+                model.surrogate, x, quantile, observation_noise=True
+            )
+            return torch.stack([mean, variance.sqrt()], 1).cpu()
+
+        if self.method.threshold is None:
+            mean, spread = in_chunks(moments, x, 4096).T
+            level = (mean if model.surrogate.gaussian else mean + _TAIL_WIDTHS * spread).min()
+        else:
+            level = model.transform(x.new_tensor([self.method.threshold]))[0]
+
+        def log_likelihood(x: Tensor) -> Tensor:
+            mean, spread = in_chunks(moments, x, 4096).T
+            return torch.special.log_ndtr((level - mean) / spread)
+
+        return log_likelihood, level
+
+    def model_state(self) -> dict[str, Tensor]:
+        return self.model.state_dict() if self.model.surrogate.fitted else {}
+
+    def restore_model(self, state: dict[str, Tensor]) -> None:
+        self.model.restore(state)
 
     def _rule(self, step: int, pending: Tensor) -> AcquisitionFunction:
         offered = {

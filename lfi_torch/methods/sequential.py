@@ -1,14 +1,17 @@
 """What surrogate methods share: a space-filling start, then acquisitions in scaled coordinates."""
 
+import copy
 from abc import abstractmethod
-from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from lfi_torch.methods.failures import Failures
+from lfi_torch.methods.state import prefixed, under
 from lfi_torch.numerics import one_thread
 from lfi_torch.posterior.density import DensityPosterior
+from lfi_torch.posterior.smc import LogLikelihood, Target
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.distances import unreached_summaries
 from lfi_torch.problem.problem import Problem
@@ -41,6 +44,7 @@ class SequentialLearner(Learner):
             raise ValueError(f"initial={initial} is more than budget={setting.budget}: lower it.")
         planned = 40 * (self.prior.dimension + 1) if total is None else total
         self.initial = initial or max(self.least, round(initial_share * planned))
+        self.failures = Failures(self.prior, setting.device)
 
     @abstractmethod
     def acquisition_size(self, issued: int) -> int:
@@ -49,6 +53,26 @@ class SequentialLearner(Learner):
     @abstractmethod
     def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
         """The next `n` scaled points, given the scaled `pending` ones."""
+
+    @abstractmethod
+    def model_state(self) -> dict[str, Tensor]:
+        """What the method has learnt; nothing before its first fit."""
+
+    @abstractmethod
+    def restore_model(self, state: dict[str, Tensor]) -> None: ...
+
+    def state(self) -> dict[str, Array]:
+        state = prefixed("model.", self.model_state()) | prefixed(
+            "failures.", self.failures.state()
+        )
+        return {key: value.detach().cpu().numpy() for key, value in state.items()}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        tensors = {key: torch.from_numpy(value.copy()) for key, value in state.items()}
+        if model := under("model.", tensors):
+            self.restore_model(model)
+        if failures := under("failures.", tensors):
+            self.failures.restore(failures)
 
     def batch_size(self, issued: int) -> int:
         return self.initial - issued if issued < self.initial else self.acquisition_size(issued)
@@ -77,6 +101,16 @@ class SequentialLearner(Learner):
     def final_generator(self, done: Simulations) -> Generator:
         return seeded(self.setting.seed, _POSTERIOR, len(done))
 
+    def target(self, log_likelihood: LogLikelihood, done: Simulations) -> Target:
+        """The posterior, given the log-likelihood among simulations that succeed."""
+        log_success = copy.copy(self.failures).log_success(
+            done, self.final_generator(done), final=True
+        )
+        if log_success is None:
+            return Target(self.prior, log_likelihood)
+        device = self.setting.device
+        return Target(self.prior, lambda x: log_likelihood(x) + log_success(x.to(device)).cpu())
+
     def require_enough(self, done: Simulations) -> None:
         good = int((~done.failed).sum())
         if good < self.least:
@@ -94,11 +128,3 @@ class SequentialLearner(Learner):
                 f"No simulation came close to the observation in summaries {far[:10]}. The "
                 "simulator may be unable to produce it: check the model, and widen the prior."
             )
-
-
-def to_arrays(state: Mapping[str, Tensor]) -> dict[str, Array]:
-    return {key: value.detach().cpu().numpy() for key, value in state.items()}
-
-
-def from_arrays(state: Mapping[str, Array]) -> dict[str, Tensor]:
-    return {key: torch.from_numpy(value.copy()) for key, value in state.items()}

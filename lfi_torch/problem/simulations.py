@@ -1,5 +1,6 @@
 """A table of finished simulations."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfi_torch.problem.arrays import as_array, require_finite
+from lfi_torch.problem.arrays import Array, as_array, require_finite
+from lfi_torch.tables.reading import opened_table
+from lfi_torch.tables.text import key, write_table
 
 
 class Simulations:
@@ -24,6 +27,7 @@ class Simulations:
         theta: float64 tensor (n, d).
         summaries: float64 tensor (n, k), NaN where failed.
         failed: bool tensor (n,).
+        errors: row number -> why that simulation failed.
     """
 
     def __init__(
@@ -52,6 +56,68 @@ class Simulations:
         self.failed = ~self.summaries.isfinite().all(1)
         self.summaries[self.failed] = torch.nan
         self.errors = dict(errors or {})
+
+    @classmethod
+    def sharing(
+        cls,
+        theta: Array,
+        summaries: Array,
+        failed: Array,
+        *,
+        names: list[str],
+        errors: dict[int, str],
+    ) -> "Simulations":
+        """A view of the driver's own arrays, with no copy and no checks."""
+        view = cls.__new__(cls)
+        view.theta, view.summaries, view.failed = map(torch.from_numpy, (theta, summaries, failed))
+        view.names, view.errors = names, errors
+        return view
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike[str],
+        names: Sequence[str] | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> "Simulations":
+        """Read a table with a header, as spreadsheets and other programs save one.
+
+        Args:
+            names: the parameters' columns. A file from `to_csv` needs none.
+            columns: the summaries' columns, in order. By default all the others, which must then
+                be numbered (y1, y2, ...) unless there is only one. A blank summary is a failure.
+        """
+        with opened_table(path, [*(names or []), *(columns or [])] or ["summary_0"]) as table:
+            if names is None:
+                taken = {"", "error", *map(key, columns or [])}
+                names = [
+                    cell
+                    for cell in table.header
+                    if key(cell) not in taken and not key(cell).startswith("summary_")
+                ]
+            places = table.columns(names) + table.value_columns(columns, [*names, "error"])
+            values = table.numbers(places, required=len(names))
+            errors = {
+                row: text
+                for row, text in enumerate(table.text("error"))
+                if text and "error" not in names
+            }
+        theta, summaries = np.hsplit(values, [len(names)])
+        errors = {
+            row: text for row, text in errors.items() if not np.isfinite(summaries[row]).all()
+        }
+        return cls(theta, summaries, names=names, errors=errors)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the parameters, then `summary_0`, `summary_1` and so on, then `error`."""
+        names = self.names or [f"theta[{i}]" for i in range(self.theta.shape[1])]
+        header = [*names, *(f"summary_{j}" for j in range(self.summaries.shape[1]))]
+        rows = torch.cat([self.theta, self.summaries], 1).tolist()
+        if "error" not in names:
+            header.append("error")
+            rows = [[*row, self.errors.get(i, "")] for i, row in enumerate(rows)]
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            write_table(file, header, rows)
 
     def __len__(self) -> int:
         return len(self.theta)

@@ -15,6 +15,8 @@ class Simulator(ABC):
     """What the driver calls: a block of parameters in, one output a row out."""
 
     block_size = 1
+    starts_processes = False  # if so it always runs in a worker, which can end them
+    label: str | None = None  # text that defines it, which a resumed run must match
 
     @abstractmethod
     def check(self, names: Sequence[str]) -> None:

@@ -26,6 +26,16 @@ class Summariser:
     def size(self) -> int:
         return int(np.prod(self.shape))
 
+    def whole_block(self, outputs: Any) -> Array | None:
+        """The summaries (n, k) of an array of n outputs, where that needs no loop over them."""
+        if self.summary is not None or str(getattr(outputs, "dtype", "object")) == "object":
+            return None
+        if _without_ones(tuple(outputs.shape[1:])) != _without_ones(self.shape):
+            return None
+        return _reduce(None, outputs, "The simulator's output", OutputMismatch).reshape(
+            len(outputs), -1
+        )
+
     def __call__(self, output: Any) -> Array:
         """The summaries (k,) of one output. They are not all finite if the simulation failed."""
         values = _reduce(self.summary, output, "The simulator's output", OutputMismatch)

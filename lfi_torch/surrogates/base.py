@@ -1,5 +1,6 @@
 """The interface that every surrogate shares, and the scaling of its data."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import Posterior
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Generator, Tensor
 
 from lfi_torch.arguments import constructor, whole_number
@@ -129,16 +131,24 @@ class Surrogate(Model):
     def _learn(self, x: Any, y: Any, generator: Generator | None, thorough: bool) -> Self:
         x, y = _checked(x, y)
         generator = generator or seeded(0)
+        last_good = {k: v.clone() for k, v in self.state_dict().items()} if self.fitted else None
         if self._can_continue(x, y):
             self.train_x, self.train_y = x, y
         else:
             self._start(x, y, generator)
             thorough = True
-        self.requires_grad_(True)
-        with torch.enable_grad():
-            self._train(*self._standardised_data(), generator, thorough)
-        self.requires_grad_(False)
-        self._prepare()
+        try:
+            self.requires_grad_(True)
+            with torch.enable_grad():
+                self._train(*self._standardised_data(), generator, thorough)
+            self.requires_grad_(False)
+            self._prepare()
+        except (FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError) as error:
+            if last_good is None:
+                raise
+            message = f"{type(self).__name__} keeps its last good fit, as this one failed: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            self.load_state_dict(last_good)
         return self
 
     def _can_continue(self, x: Tensor, y: Tensor) -> bool:

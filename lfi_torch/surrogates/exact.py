@@ -46,7 +46,7 @@ class ExactGP(Surrogate):
         return covariance * self.y_scaling.scale.square()[:, None, None]
 
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
-        self.regression = Regression(y.shape[1], x.shape[1], x, self.smooth)
+        self.regression = Regression(y.shape[1], x.shape[1], x, smooth=self.smooth)
 
     def _train(self, x: Tensor, y: Tensor, generator: Generator, thorough: bool) -> None:
         if not thorough:

@@ -9,17 +9,21 @@ which is several times faster at this size, and is tested against GPyTorch's.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.priors import NormalPrior
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from lfi_torch.bfgs import minimise
 from lfi_torch.numerics import LOG_2PI, squared_distances
 
 NOISE_FLOOR = 1e-7
+_LOG2_E = math.log2(math.e)
+_EP_STEP = 0.7
 
 
 def on_log_scale() -> Positive:
@@ -29,18 +33,53 @@ def on_log_scale() -> Positive:
 
 def correlation(squared: Tensor, smooth: bool) -> Tensor:
     """RBF if `smooth`, else Matérn 5/2, from squared distances in lengthscales."""
+    # exp2 and rsqrt are several times faster than exp and sqrt; denormal results would be slow.
     if smooth:
-        return squared.clamp(max=400).mul(-0.5).exp()  # denormal results would be slow
-    r = (5 * squared).clamp(1e-30, 4e4).sqrt()
-    return (1 + r + r * r / 3) * (-r).exp()
+        return squared.clamp(max=400).mul(-0.5 * _LOG2_E).exp2()
+    five = (5 * squared).clamp(1e-30, 4e4)
+    r = five * five.rsqrt()
+    return (torch.add(r, five, alpha=1 / 3) + 1) * r.mul(-_LOG2_E).exp2()
+
+
+class Sites(NamedTuple):
+    """Gaussian pseudo-observations (k, n) that stand in for another likelihood, as in EP."""
+
+    targets: Tensor
+    variances: Tensor
+
+    def towards(self, mean: Tensor, variance: Tensor, slope: Tensor, curvature: Tensor) -> "Sites":
+        """A damped step to the sites that match moments, for cavities N(mean, variance).
+
+        `slope` and `curvature` are the first derivative, and minus the second, of each point's
+        log predictive density in the cavity's mean. A site cannot have a negative precision, so
+        one that would keeps its pull on the mean and gets next to none.
+        """
+        precision = curvature / (1 - curvature * variance).clamp_min(1e-6)
+        precision = precision.maximum(1e-3 * precision.clamp_min(1e-6).mean(1, True))
+        shift = precision * mean + slope * (1 + precision * variance)
+        precision = (1 / self.variances).lerp(precision, _EP_STEP)
+        shift = (self.targets / self.variances).lerp(shift, _EP_STEP)
+        return Sites(shift / precision, 1 / precision)
 
 
 class Regression(nn.Module):
-    """Targets and their relative variances ν are (k, n); predictions are (k, m)."""
+    """Targets and their relative variances ν are (k, n); predictions are (k, m).
 
-    def __init__(self, outputs: int, dimension: int, like: Tensor, smooth: bool = False) -> None:
+    With `known_noise`, σ² stays at 1. `log_size` is about the expected log variance of f.
+    """
+
+    def __init__(
+        self,
+        outputs: int,
+        dimension: int,
+        like: Tensor,
+        *,
+        smooth: bool = False,
+        known_noise: bool = False,
+        log_size: float = -1.0,
+    ) -> None:
         super().__init__()
-        self.smooth, self.dimension = smooth, dimension
+        self.smooth, self.dimension, self.known_noise = smooth, dimension, known_noise
         shape = {"batch_shape": torch.Size([outputs])}
         stationary = (RBFKernel if smooth else MaternKernel)(
             ard_num_dims=dimension, lengthscale_constraint=on_log_scale(), **shape
@@ -49,7 +88,8 @@ class Regression(nn.Module):
         self.slope = LinearKernel(dimension, variance_constraint=on_log_scale(), **shape)
         self.log_noise = nn.Parameter(torch.zeros(outputs))
         lengthscale = math.log(1.5 * math.sqrt(dimension))
-        centres = [lengthscale] * dimension + [-1.0] + [-3.0] * dimension + [-3.0]
+        centres = [lengthscale] * dimension + [log_size] + [log_size - 2] * dimension
+        centres.append(0.0 if known_noise else -3.0)
         widths = [1.5] * dimension + [3.0] + [3.0] * dimension + [4.0]
         self.prior = NormalPrior(like.new_tensor(centres), like.new_tensor(widths))
         self.to(like)
@@ -102,10 +142,11 @@ class Regression(nn.Module):
         if self.smooth:
             curve = falloff = correlation(squared, smooth=True).mul_(scale[..., None])
         else:  # falloff is −2 ∂ρ/∂r², and shares most of its work with ρ
-            r = squared.mul_(5).clamp_(1e-30, 4e4).sqrt_()
-            decay = r.neg().exp_().mul_(scale[..., None])
+            five = squared.mul_(5).clamp_(1e-30, 4e4)
+            r = five.rsqrt().mul_(five)
+            decay = r.mul(-_LOG2_E).exp2_().mul_(scale[..., None])
             falloff = torch.addcmul(decay, decay, r)
-            curve = torch.addcmul(falloff, decay, r.square_(), value=1 / 3)
+            curve = torch.addcmul(falloff, decay, five, value=1 / 3)
             falloff.mul_(5 / 3)
         kernel = torch.baddbmm(curve + 1, x * slopes[:, None], x.T.expand(len(table), -1, -1))
         kernel.diagonal(0, 1, 2).add_(noise * variances + NOISE_FLOOR)
@@ -122,7 +163,7 @@ class Regression(nn.Module):
             (z * (weighted.sum(2, True) * z - weighted @ z)).sum(1),
             0.5 * (w * curve).sum((1, 2))[:, None],
             0.5 * slopes * (x * (w @ x)).sum(1),
-            0.5 * noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
+            0.5 * (not self.known_noise) * noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
         ]
         pull = (table - self.prior.loc) / self.prior.scale.square()
         return value.where(faults == 0, torch.inf), torch.cat(gradient, 1) + pull
@@ -130,8 +171,6 @@ class Regression(nn.Module):
     @torch.no_grad()
     def condition(self, x: Tensor, targets: Tensor, variances: Tensor) -> None:
         """Cache the inverse Cholesky factor that predictions need."""
-        from linear_operator.utils.cholesky import psd_safe_cholesky
-
         self._lengthscale, self._scale, self._slopes, noise = self._split(
             self.hyperparameters.exp()
         )
@@ -163,6 +202,12 @@ class Regression(nn.Module):
         """Each target's residual (k, n) from a fit to the others, and its variance with noise."""
         precision = self._whitener.square().sum(2)
         return self._alpha[..., 0] / precision, 1 / precision
+
+    def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """The mean and variance (k, n) of f at each training point, given the other `sites`."""
+        residuals, variances = self.left_out()
+        own = self.noise[:, None] * sites.variances + NOISE_FLOOR
+        return sites.targets - residuals, (variances - own).clamp_min(1e-12)
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """The posterior covariance (..., k, n, m) of f at `a` (..., n, d) and `b` (..., m, d)."""

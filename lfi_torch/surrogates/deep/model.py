@@ -22,7 +22,7 @@ from lfi_torch.surrogates.deep.layers import Inducing
 from lfi_torch.surrogates.deep.network import Network
 from lfi_torch.surrogates.deep.pilot import start_from_exact_gp
 from lfi_torch.surrogates.deep.sghmc import SGHMC, by_layer
-from lfi_torch.surrogates.deep.variational import IWVI
+from lfi_torch.surrogates.deep.variational import IWVI, Inference
 from lfi_torch.surrogates.posteriors import SampledPosterior
 from lfi_torch.surrogates.transforms import Transform
 
@@ -37,9 +37,9 @@ class DeepGP(Surrogate):
         latent: whether a latent variable comes first.
         carry_latent: whether every layer sees the latent. In the paper only the first does.
         inducing: inducing points in each layer.
-        noise: the initial noise variance, as a share of the outputs' variance. By default an
-            exact GP sets it, with the initial lengthscales and latents. Given a number,
-            lengthscales start at √dimension, as in the paper.
+        pilot: whether an exact GP's fit sets the initial state. Without it the start is the
+            paper's: lengthscales of √dimension, and inner layers with a fixed variance of 1.
+        noise: the initial noise variance without a pilot, as a share of the outputs' variance.
         paths: components of the predictive mixture.
         inference: `IWVI(...)` or `SGHMC(...)`.
         transform: see `Surrogate`.
@@ -55,21 +55,23 @@ class DeepGP(Surrogate):
     def __init__(
         self,
         *,
-        layers: int = 2,
+        layers: int = 1,
         latent: bool = True,
         carry_latent: bool = True,
-        inducing: int = 50,
-        noise: float | None = None,
+        inducing: int = 40,
+        pilot: bool = True,
+        noise: float = 0.01,
         paths: int = 32,
-        inference: IWVI | SGHMC | None = None,
+        inference: Inference | None = None,
         transform: Callable[[], Transform] | None = None,
     ) -> None:
         super().__init__(transform=transform)
-        self.inference = IWVI() if inference is None else inference
-        if not isinstance(self.inference, IWVI | SGHMC):
+        inference = IWVI() if inference is None else inference
+        if not isinstance(inference, IWVI | SGHMC):
             raise TypeError(
                 f"inference must be lfi.surrogates.IWVI(...) or SGHMC(...); got {inference!r}."
             )
+        self.inference = inference
         self.paths, self.steps_taken = whole_number("paths", paths, least=2), 0
         self._new_network = partial(
             Network,
@@ -77,8 +79,10 @@ class DeepGP(Surrogate):
             latent=latent,
             carry_latent=carry_latent,
             inducing=whole_number("inducing", inducing, least=2),
+            noise=finite_number("noise", noise, above=0),
+            learn_inner_variance=pilot,
         )
-        self.initial_noise = None if noise is None else finite_number("noise", noise, above=0)
+        self.pilot = pilot
 
     @property
     def r_hat(self) -> Tensor:
@@ -89,8 +93,8 @@ class DeepGP(Surrogate):
         return split_r_hat(self.chains)
 
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
-        self.network = self._new_network(x, y, generator, noise=self.initial_noise or 1.0)
-        self._needs_pilot = self.initial_noise is None
+        self.network = self._new_network(x, y, generator)
+        self._needs_pilot = self.pilot
         # Sobol points pair the layers' noises evenly; their ranks make each margin exact.
         order = sobol(self.paths, len(self.network.layers), seed=0).argsort(0).argsort(0)
         self.register_buffer("path_normals", normal_quantiles(self.paths, x)[order.to(x.device)])

@@ -44,8 +44,10 @@ class Network(nn.Module):
         carry_latent: bool,
         inducing: int,
         noise: float,
+        learn_inner_variance: bool,
     ) -> None:
         super().__init__()
+        self.learn_inner_variance = learn_inner_variance
         self.carry_latent = latent and carry_latent
         self.register_buffer("direction", first_component(x))
         centres = _k_means(x, inducing, generator, repeat=latent)
@@ -72,10 +74,12 @@ class Network(nn.Module):
         return [layer.variational for layer in self.stack]
 
     def hyperparameters(self) -> list[nn.Parameter]:
-        """All that is learnt besides q(u). The inner layers' variances stay at 1."""
-        parameters = [self.log_noise, self.stack[-1].kernel.raw_outputscale]
+        """All that is learnt besides q(u)."""
+        parameters = [self.log_noise]
         for layer in self.stack:
             parameters += [layer.points, layer.kernel.base_kernel.raw_lengthscale]
+            if self.learn_inner_variance or layer is self.stack[-1]:
+                parameters.append(layer.kernel.raw_outputscale)
         return parameters + ([] if self.encoder is None else list(self.encoder.parameters()))
 
     def hidden(self, x: Tensor, w: Tensor, u: Sequence[Inducing], normals: Tensor) -> Tensor:

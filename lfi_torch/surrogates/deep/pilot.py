@@ -26,8 +26,11 @@ def start_from_exact_gp(network: Network, x: Tensor, y: Tensor, generator: Gener
     # The layers have no linear trend to lean on, so no lengthscale starts very long.
     longest = math.log(2 * math.sqrt(dimension))
     lengthscales = pilot.hyperparameters[:, :dimension].amin(0).clamp(max=longest)
-    for layer in network.stack:
-        layer.kernel.base_kernel.raw_lengthscale.data[0, :dimension] = lengthscales
+    *inner, last = network.stack
+    last.kernel.base_kernel.raw_lengthscale.data[0, :dimension] = lengthscales
+    for layer in inner:  # near its prior, but too weak to blur what the last layer resolves
+        layer.kernel.raw_outputscale.data.copy_(2 * (lengthscales.min() + math.log(0.05)))
+        layer.root.data = 0.5 * layer.root.data.sign()
     share = 1.0 if network.encoder is None else 0.2  # the latent will explain the rest
     network.log_noise.data = (share * pilot.noise.detach()).clamp_min(1e-4).log()
     if network.encoder is not None:

@@ -21,11 +21,11 @@ from lfi_torch.arguments import finite_number, whole_number
 from lfi_torch.randomness import normal
 from lfi_torch.surrogates.deep.layers import Inducing
 from lfi_torch.surrogates.deep.network import Network
-from lfi_torch.surrogates.deep.variational import IWVI
+from lfi_torch.surrogates.deep.variational import IWVI, Inference
 
 
 @dataclass(frozen=True, kw_only=True)
-class SGHMC:
+class SGHMC(Inference):
     """Sampling settings for a `DeepGP`.
 
     Args:

@@ -18,12 +18,17 @@ from lfi_torch.arguments import finite_number, whole_number
 from lfi_torch.surrogates.deep.layers import Layer
 from lfi_torch.surrogates.deep.network import Evidence, Network
 
-_WINDOW = 50
-_UPDATE_STEPS = 10
+_WINDOW = 25
+_ROOT_RATE = 0.005
+_UPDATE_STEPS = 3
+
+
+class Inference:
+    """How a `DeepGP` is trained: `IWVI` or `SGHMC`."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class IWVI:
+class IWVI(Inference):
     """Training settings for a `DeepGP`.
 
     Args:
@@ -32,7 +37,7 @@ class IWVI:
         learning_rate: Adam's step size.
         natural_rate: the natural gradient's step size, at most 1.
         decay: the factor on both rates for every 1,000 steps.
-        tolerance: each time the bound rises by less than this, per point in 50 steps, the rates
+        tolerance: each time the bound rises by less than this, per point in 25 steps, the rates
             are halved, and at the fourth time the fit ends. None takes all the steps.
         batch_size: the most points in one step.
     """
@@ -56,16 +61,17 @@ class IWVI:
         self, network: Network, x: Tensor, y: Tensor, generator: Generator, thorough: bool
     ) -> int:
         """Raise the bound, and return the number of steps taken."""
-        inner = [part for layer in network.stack[:-1] for part in (layer.mean, layer.root)]
-        adam = torch.optim.Adam(
-            [*network.hyperparameters(), *inner], betas=(0.9, 0.99), foreach=True
-        )
+        parameters = network.hyperparameters() + [layer.mean for layer in network.stack[:-1]]
+        groups = [parameters, [layer.root for layer in network.stack[:-1]]]
+        adam = torch.optim.Adam([{"params": g} for g in groups], betas=(0.9, 0.99), foreach=True)
         # A new Adam takes full-sized steps whatever the gradient, so an update starts gently.
         steps, brake = (self.steps, 1.0) if thorough else (min(_UPDATE_STEPS, self.steps), 0.125)
         best, window, stalls = -torch.inf, x.new_zeros(()), 0
         for step in range(1, steps + 1):
             pace = brake * self.decay ** (step // 1000)
-            adam.param_groups[0]["lr"] = self.learning_rate * pace * min(1, step / 10)
+            rate = self.learning_rate * pace * min(1, step / 10)
+            # Adam shakes each of a root's m² entries by its rate, and that adds up to variance.
+            adam.param_groups[0]["lr"], adam.param_groups[1]["lr"] = rate, min(rate, _ROOT_RATE)
             window += self._step(network, adam, x, y, self.natural_rate * pace, generator)
             if step % _WINDOW == 0 and self.tolerance is not None:
                 level, window = float(window) / _WINDOW, torch.zeros_like(window)
@@ -92,7 +98,7 @@ class IWVI:
         evidence = network.evidence(x, y, network.variational, self.samples, generator)
         bound = evidence.terms.mean() - network.kl() / n
         adam.zero_grad()
-        (-bound).backward(inputs=adam.param_groups[0]["params"])
+        (-bound).backward(inputs=[p for group in adam.param_groups for p in group["params"]])
         natural_step(network.stack[-1], evidence, y, network.noise * len(x) / n, natural_rate)
         adam.step()
         return bound.detach()

@@ -1,0 +1,3 @@
+from lfi_torch.cli.main import main
+
+raise SystemExit(main())

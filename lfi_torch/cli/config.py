@@ -1,0 +1,117 @@
+"""The keys of a config file. Each is also a flag, and a method's come from its own signature."""
+
+import dataclasses
+import inspect
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
+
+import lfi_torch
+from lfi_torch.running.interface import Method
+
+_KEYS: dict[str, tuple[Any, Any, str]] = {
+    "prior": (dict[str, str] | None, None, "name: scipy distribution, as in norm(loc=0, scale=1)"),
+    "observed": (list | float | str | None, None, "a file of the observed numbers, or the numbers"),
+    "columns": (list[str] | None, None, "the names of the outputs' columns in tables, in order"),
+    "iid": (bool, False, "whether the rows of observed are independent outputs"),
+    "command": (str | None, None, "the simulator, as in ./model --beta {beta} --seed {seed}"),
+    "template": (str | None, None, "an input file for the command, with placeholders"),
+    "output": (str | None, None, "the file that the command writes, if it does not print"),
+    "simulator": (str | None, None, "a Python simulator in place of a command, as module:name"),
+    "summary": (str | None, None, "a Python summary function, as module:name"),
+    "distance": (str | None, None, "a Python distance function, as module:name"),
+    "directory": (str | None, None, "where the run is stored; by default CONFIG's name + '-run'"),
+    "simulations": (str | None, None, "a table of earlier simulations"),
+    "budget": (int | None, None, "the most simulations in the run"),
+    "seed": (int | None, None, "fixes the whole run"),
+    "workers": (int, 1, "simulations at a time"),
+    "scheduler": (str | None, None, "the address of a Dask scheduler to simulate on"),
+    "timeout": (float | None, None, "seconds allowed for one simulation"),
+    "max_time": (float | None, None, "seconds after which simulating stops"),
+    "asynchronous": (bool, False, "start new simulations as workers come free"),
+    "keep_outputs": (bool, False, "store raw outputs too"),
+    "device": (str, "cpu", "where surrogates compute"),
+    "progress": (bool, True, "show a progress bar"),
+}
+_PATHS = ["observed", "template", "directory", "simulations"]
+
+
+def config_parser(command: str, description: str) -> ArgumentParser:
+    parser = ArgumentParser(
+        prog=f"lfi {command}", description=description, exit_on_error=False, print_config=None
+    )
+    parser.usage = f"lfi {command} CONFIG [options]"
+    parser.add_argument("--config", action="config", help="a further YAML file of these options")
+    for name, (kind, default, words) in _KEYS.items():
+        parser.add_argument(f"--{name}", type=kind, default=default, help=words)
+    parser.add_argument(
+        "--method", type=Method | None, help="a method's name; then --method.OPTION"
+    )
+    return parser
+
+
+def parse_config(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
+    """The options, with `base` the config's folder. Paths are relative to where they were given."""
+    if {"-h", "--help"} & set(arguments):
+        parser.parse_args(["--help"])
+    if not arguments or not Path(arguments[0]).is_file():
+        raise ValueError(
+            f"{parser.prog} needs a YAML config file first; got {list(arguments[:1])}."
+        )
+    for name in set(lfi_torch.__all__) - {"tasks"}:  # short names are sought among loaded classes
+        getattr(lfi_torch, name)
+    try:
+        config = parser.parse_args(["--config", *arguments])
+    except ArgumentError as error:
+        # The parser also lists every other type that the value failed to be.
+        lines = [line.strip(" -") for line in str(error).splitlines()]
+        noise = (
+            "Does not validate",
+            "Subtypes:",
+            "Errors:",
+            "Given value",
+            "Expected a <class 'None",
+        )
+        cause = " ".join(
+            line.partition(" Got value: Name")[0] for line in lines if not line.startswith(noise)
+        )
+        raise ValueError(f"{cause} (see `{parser.prog} --help`)") from None
+    source = Path(arguments[0]).absolute()
+    config.base = source.parent
+    flags = {word.partition("=")[0] for word in arguments}
+    for name in _PATHS:
+        if isinstance(config[name], str):
+            start = Path.cwd() if f"--{name}" in flags else config.base
+            config[name] = start / Path(config[name]).expanduser()
+    config.directory = config.directory or default_directory(source)
+    if str(config.base) not in sys.path:
+        sys.path.append(str(config.base))
+    return config
+
+
+def default_directory(config: Path) -> Path:
+    return config.with_name(f"{config.stem}-run")
+
+
+def build_method(spec: Namespace | None) -> Method | None:
+    """Parts named by class stay constructors, as methods expect, with their options bound."""
+    return None if spec is None else _constructor(spec)()
+
+
+def _constructor(spec: Namespace) -> Any:
+    target, options = resolve_name(spec.class_path), {}
+    parameters = inspect.signature(target).parameters
+    for name, value in vars(spec.get("init_args") or Namespace()).items():
+        if isinstance(value, Namespace):
+            value = _constructor(value)
+            is_settings = dataclasses.is_dataclass(getattr(value, "func", value))
+            value = value() if is_settings else value
+        # The parser fills in defaults, which would hide the arguments that a method supplies.
+        if name not in parameters or value != parameters[name].default:
+            options[name] = value
+    return partial(target, **options) if options else target

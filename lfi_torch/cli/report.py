@@ -1,0 +1,89 @@
+"""The subcommands that read a run: status, summary and plot."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import lfi_torch as lfi
+from lfi_torch.running.store import Store
+
+if TYPE_CHECKING:
+    from lfi_torch.posterior.result import Posterior
+
+_TARGET = "a run's directory, for its stored posterior; or its config, to bring that up to date"
+
+
+def status(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(prog="lfi status", description="Say how far a run has got.")
+    parser.add_argument("run", type=Path, help="a run's directory, or its config")
+    with (
+        Store(_directory(parser.parse_args(arguments).run), write=False) as store,
+        store.transaction(),
+    ):
+        facts, (issued, finished, failed), error = store.facts(), store.counts(), store.last_error()
+    given, posterior = facts["given"]["count"], facts.get("posterior")
+    lines = {
+        "method": facts["method"]["name"],
+        "parameters": ", ".join(facts["problem"]["names"]),
+        "budget": facts.get("budget", "none"),
+        "given": given,
+        "finished": finished - given,
+        "failed": failed,
+        "pending": issued - finished,
+        "posterior": f"from {posterior['simulations']} simulations" if posterior else "none yet",
+        "last error": error.splitlines()[-1] if error else "none",
+    }
+    for name, value in lines.items():
+        print(_printable(f"{name}: {value}"))
+
+
+def summary(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(prog="lfi summary", description="Print a run's posterior.")
+    parser.add_argument("run", type=Path, help=_TARGET)
+    print(_printable(_posterior(parser, *parser.parse_known_args(arguments)).summary()))
+
+
+def plot(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(prog="lfi plot", description="Draw a run's posterior.")
+    parser.add_argument("run", type=Path, help=_TARGET)
+    parser.add_argument("-o", "--file", default="posterior.png", help="the image to write")
+    chosen, others = parser.parse_known_args(arguments)
+    _posterior(parser, chosen, others).plot().savefig(chosen.file, dpi=150)
+    print(f"Saved {chosen.file}")
+
+
+def _posterior(
+    parser: argparse.ArgumentParser, chosen: argparse.Namespace, others: list[str]
+) -> "Posterior":
+    if not chosen.run.is_file():
+        if others:
+            parser.error(f"unrecognized arguments: {' '.join(others)}")
+        return lfi.load(chosen.run)
+    from lfi_torch.cli.config import config_parser, parse_config
+    from lfi_torch.cli.simulate import open_run
+
+    config = parse_config(config_parser("summary", ""), [str(chosen.run), *others])
+    with Store(config.directory, write=False) as store, store.transaction():
+        current = store.facts().get("posterior", {}).get("simulations") == store.counts()[1]
+    if current:
+        return lfi.load(config.directory)
+    with open_run(config) as by_hand:
+        return by_hand.posterior()
+
+
+def _directory(run: Path) -> Path:
+    if not run.is_file():
+        return run
+    import yaml
+
+    from lfi_torch.cli.config import default_directory
+
+    options = yaml.safe_load(run.read_bytes())
+    named = options.get("directory") if isinstance(options, dict) else None
+    return run.parent / Path(named).expanduser() if named else default_directory(run)
+
+
+def _printable(text: str) -> str:
+    """A stored run may be a stranger's, and its text must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

@@ -1,0 +1,47 @@
+"""Failure as information. The observation is a success, so
+
+    L(θ) = P(success | θ) p(observed | θ, success).
+
+Surrogates see successes alone and give the second factor. This gives the first.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.posterior.smc import LogLikelihood
+from lfi_torch.problem.prior import Prior
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.surrogates.classifier import SuccessClassifier
+
+_GROWTH_BETWEEN_FITS = 1.2
+
+
+class Failures:
+    def __init__(self, prior: Prior, device: str) -> None:
+        self.prior, self.device = prior, device
+        self._state: dict[str, Tensor] = {}
+
+    def log_success(
+        self, done: Simulations, generator: Generator, final: bool = False
+    ) -> LogLikelihood | None:
+        """log P(success) as a function of scaled points on the device; None if none has failed."""
+        if not done.failed.any():
+            return None
+        x = self.prior.to_scaled(done.theta).to(self.device)
+        classifier = SuccessClassifier(self.prior.dimension, x)
+        thorough = final or len(x) >= _GROWTH_BETWEEN_FITS * int(self._state.get("size", 0))
+        if self._state:
+            classifier.regression.hyperparameters = self._state["kernel"].to(x)
+        classifier.fit(x, ~done.failed.to(self.device), generator, thorough)
+        if thorough:
+            self._state = {
+                "kernel": classifier.regression.hyperparameters,
+                "size": torch.tensor(len(x)),
+            }
+        return classifier.log_prob
+
+    def state(self) -> dict[str, Tensor]:
+        return self._state
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self._state = state

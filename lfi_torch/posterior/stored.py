@@ -1,0 +1,63 @@
+"""A posterior that is only its stored draws."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lfi_torch.arguments import whole_number
+from lfi_torch.posterior.result import Posterior
+from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.randomness import seeded
+
+
+class StoredPosterior(Posterior):
+    """What `lfi.load` gives. A run that has not reached a posterior has simulations alone."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        simulations: Simulations,
+        arrays: dict[str, Array],
+        read_output: Callable[[int], Array | None],
+    ) -> None:
+        super().__init__(names, simulations)
+        self._arrays, self._read_output = arrays, read_output
+
+    @cached_property
+    def reference_draws(self) -> Tensor:
+        return self._stored("draws")
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """`n` of the stored draws (n, d). They repeat once all have been used."""
+        draws, n = self.reference_draws, whole_number("n", n)
+        return draws[torch.randperm(max(n, len(draws)), generator=seeded(seed))[:n] % len(draws)]
+
+    def log_prob(self, theta: Any) -> Tensor:
+        raise NotImplementedError(
+            "A loaded run holds draws, not a density. For one, call lfi.infer again with the "
+            "same problem, budget and directory: it repeats no simulation."
+        )
+
+    def map(self) -> Tensor:
+        return self._stored("map")
+
+    def output(self, row: int) -> Array:
+        """The raw output of the simulation in that row of `simulations`."""
+        output = self._read_output(whole_number("row", row, least=0))
+        if output is None:
+            raise ValueError(
+                f"No output is kept for row {row}. Runs keep them with keep_outputs=True."
+            )
+        return output
+
+    def _stored(self, name: str) -> Tensor:
+        if name not in self._arrays:
+            raise ValueError(
+                f"This run has {len(self.simulations)} simulations but no posterior yet. Resume "
+                "it, or use its .simulations."
+            )
+        return torch.from_numpy(self._arrays[name].copy())

@@ -1,0 +1,212 @@
+"""A run's state: its ledger, its method's learner, and the store that mirrors both."""
+
+import copy
+import os
+import secrets
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from lfi_torch.arguments import whole_number
+from lfi_torch.posterior.result import Posterior
+from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.running import identity
+from lfi_torch.running.interface import Method, Setting
+from lfi_torch.running.job import Outcome
+from lfi_torch.running.ledger import Ledger
+from lfi_torch.running.store import Store
+
+# A notebook cell that is run again must be able to reopen the directory that it opened by hand.
+_yielding: "WeakValueDictionary[Path, Driver]" = WeakValueDictionary()
+
+
+class Driver:
+    """Every change is stored, in one transaction, before the caller hears of it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        *,
+        seed: int | None,
+        directory: str | os.PathLike[str] | None,
+        given: Simulations | None,
+        budget: int | None = None,
+        workers: int = 1,
+        device: str = "cpu",
+        patience: float = 1.0,
+        by_hand: bool = False,
+    ) -> None:
+        self.problem, self.method = problem, method
+        self.ledger = Ledger(problem.prior.names, problem.summariser.size)
+        self._guard, self._closed = threading.RLock(), False
+        self._state: dict[str, Array] = {}
+        self.store: Store | None = None
+        if seed is not None:
+            seed = whole_number("seed", seed, least=0)
+        if directory is not None:
+            path = Path(directory).expanduser().resolve()
+            if (earlier := _yielding.pop(path, None)) is not None:
+                earlier.close()
+            self.store = Store(path, write=True, patience=patience)
+            if by_hand:
+                _yielding[path] = self
+        try:
+            resumed = self.store is not None and not self.store.empty
+            if resumed:
+                seed, given_count = self._resume(seed, given)
+            else:
+                seed, given_count = secrets.randbits(53) if seed is None else seed, len(given or ())
+            self.setting = Setting(seed, given_count, budget, workers, device)
+            self._restart_learner()
+            if not resumed:
+                self._begin(given)
+            self._note_budget()
+        except BaseException:
+            self.close()
+            raise
+
+    def propose(self, n: int) -> tuple[int, Array]:
+        """Issue `n` simulations: the first one's id, and their parameters (n, d)."""
+        with self._guard:
+            self._require_open()
+            done, pending = self.ledger.simulations(), self.ledger.theta[self.ledger.pending_ids()]
+        try:
+            theta = self.learner.propose(done, pending, n)
+            with self._guard:
+                first = self.ledger.issued
+                state = {key: array.copy() for key, array in self.learner.state().items()}
+                if self.store is not None:
+                    with self.store.transaction():
+                        self.store.put_batch(first, theta)
+                        if state or self._state:
+                            self.store.put_arrays("state", state)
+                self.ledger.issue(theta)
+                self._state = state
+        except BaseException:
+            self._restart_learner()  # it may be half-way through a fit
+            raise
+        return first, theta
+
+    def record(self, outcomes: Sequence[Outcome], even_unstored: bool = False) -> None:
+        """Keep finished simulations. Any thread may call this."""
+        with self._guard:
+            self._require_open()
+            stored = False
+            try:
+                if self.store is not None:
+                    with self.store.transaction():
+                        for outcome in outcomes:
+                            self.store.put_outcome(outcome)
+                stored = True
+            finally:
+                for outcome in outcomes if stored or even_unstored else []:
+                    self.ledger.record(outcome)
+
+    def simulations(self) -> Simulations:
+        with self._guard:
+            return copy.deepcopy(self.ledger.simulations())
+
+    def posterior(self) -> Posterior:
+        self._require_open()
+        posterior = self.learner.posterior(self.simulations())
+        if self.store is not None:
+            arrays = {"draws": posterior.reference_draws.numpy(), "map": posterior.map().numpy()}
+            words = {"notes": posterior.notes, "warnings": posterior.warnings}
+            with self._guard, self.store.transaction():
+                self.store.put_arrays("posterior", arrays)
+                self.store.put_fact(
+                    "posterior", words | {"simulations": len(posterior.simulations)}
+                )
+        return posterior
+
+    def forget_own_results(self) -> None:
+        """Leave the store as if no simulation of this run had finished."""
+        if self.store is not None:
+            with self._guard, self.store.transaction():
+                self.store.forget_results(self.setting.given)
+
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+            if self.store is not None:
+                self.store.close()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError("This run was closed, or a newer one took over its directory.")
+
+    def _restart_learner(self) -> None:
+        self.learner = self.method.start(self.problem, self.setting)
+        self.learner.restore(self._state)
+
+    def _begin(self, given: Simulations | None) -> None:
+        outcome = None
+        if given:
+            failed = np.flatnonzero(given.failed.numpy()).tolist()
+            errors = {row: given.errors.get(row, "Given as a failure.") for row in failed}
+            outcome = Outcome(0, given.summaries.numpy(), errors)
+            self.ledger.issue(given.theta.numpy())
+            self.ledger.record(outcome)
+        if self.store is None:
+            return
+        facts: dict[str, Any] = {
+            "problem": identity.describe_problem(self.problem),
+            "method": identity.describe_method(self.method),
+            "seed": self.setting.seed,
+            "given": {
+                "count": self.setting.given,
+                "digest": identity.digest(given) if given else None,
+            },
+        }
+        with self.store.transaction():
+            self.store.create()
+            for name, value in facts.items():
+                self.store.put_fact(name, value)
+            if outcome is not None:
+                self.store.put_batch(0, self.ledger.theta[: self.ledger.issued])
+                self.store.put_outcome(outcome)
+
+    def _resume(self, seed: int | None, given: Simulations | None) -> tuple[int, int]:
+        assert self.store is not None
+        with self.store.transaction():
+            facts = self.store.facts()
+            difference = identity.problem_difference(facts["problem"], self.problem)
+            difference = difference or identity.method_difference(facts["method"], self.method)
+            if seed not in (None, facts["seed"]):
+                difference = difference or f"its seed is {facts['seed']}, not {seed}"
+            if given and identity.digest(given) != facts["given"]["digest"]:
+                difference = difference or "it started from other simulations="
+            old, new = facts.get("simulator"), self._simulator_label()
+            if old and new and old != new and self.store.counts()[1] > facts["given"]["count"]:
+                difference = difference or f"its simulator is {old!r}, not {new!r}"
+            if difference:
+                raise ValueError(
+                    f"{self.store.directory} holds a different run: {difference}. Use a new "
+                    "directory; to reuse these, pass simulations=lfi.load(directory).simulations."
+                )
+            self.ledger.read(self.store)
+            self._state = self.store.arrays("state")
+        return facts["seed"], facts["given"]["count"]
+
+    def _simulator_label(self) -> str | None:
+        return None if self.problem.simulator is None else self.problem.simulator.label
+
+    def _note_budget(self) -> None:
+        budget, held = self.setting.budget, self.ledger.finished - self.setting.given
+        if budget is None or self.store is None:
+            return
+        if held > budget:
+            raise ValueError(
+                f"budget={budget} counts resumed simulations, and {self.store.directory} already "
+                f"holds {held}. Give at least that, or read the run with lfi.load."
+            )
+        with self.store.transaction():
+            self.store.put_fact("budget", budget)
+            self.store.put_fact("simulator", self._simulator_label())

@@ -1,0 +1,109 @@
+"""What makes a stored run the same run: a description in JSON, and its differences."""
+
+import dataclasses
+import functools
+import hashlib
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lfi_torch.problem.distances import distances
+from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.simulations import Simulations
+from lfi_torch.running.interface import Method
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    """Functions are known by their values at a few points, since code cannot be compared."""
+    probes = problem.prior.sample(32, seed=0)
+    return {
+        "names": problem.prior.names,
+        "quantiles": problem.prior.quantiles.T.tolist(),
+        "probes": probes.tolist(),
+        "log_prior": _log_prior(problem, probes),
+        "iid": problem.iid,
+        "observed": problem.observed_summaries.tolist(),
+        "distance": _distance_probe(problem),
+    }
+
+
+def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
+    prior = problem.prior
+    if stored["names"] != prior.names:
+        return f"its prior has parameters {stored['names']}, not {prior.names}"
+    for name, old, new in zip(
+        prior.names, np.array(stored["quantiles"]), prior.quantiles.T.numpy()
+    ):
+        # Loose, as these may come from draws. The density below is the sharp test.
+        if np.abs(old - new)[2:5].max() > 0.1 * (old[4] - old[2]):
+            return (
+                f"its prior of {name!r} has quartiles {old[2:5].round(6)}, not {new[2:5].round(6)}"
+            )
+    if not _close(stored["log_prior"], _log_prior(problem, stored["probes"]), absolute=1e-6):
+        return "its prior has another density or constraint"
+    if stored["iid"] != problem.iid:
+        return f"it has iid={stored['iid']}"
+    if not _close(stored["observed"], problem.observed_summaries):
+        old, new = (
+            np.array2string(np.asarray(v), threshold=12)
+            for v in (stored["observed"], problem.observed_summaries)
+        )
+        return f"its observed data or summary differ: the observation's summaries were {old}, not {new}"
+    if not _close(stored["distance"], _distance_probe(problem)):
+        return "it has another distance"
+    return None
+
+
+def describe_method(method: Method) -> dict[str, Any]:
+    return {"name": type(method).__name__, "options": _options(method)}
+
+
+def method_difference(stored: dict[str, Any], method: Method) -> str | None:
+    new = describe_method(method)
+    if stored["name"] != new["name"]:
+        return f"its method is {stored['name']}, not {new['name']}"
+    # An option that only one side knows was added in another release.
+    for option in sorted(stored["options"].keys() & new["options"].keys()):
+        if (old := stored["options"][option]) != new["options"][option]:
+            return f"its method has {option}={old}, not {new['options'][option]}"
+    return None
+
+
+def digest(simulations: Simulations) -> str:
+    table = np.hstack([simulations.theta.numpy(), simulations.summaries.numpy()])
+    return hashlib.sha256(np.nan_to_num(table).astype("<f8").tobytes()).hexdigest()
+
+
+def _options(settings: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
+    return {field.name: _plain(getattr(settings, field.name)) for field in fields}
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    if isinstance(value, functools.partial):
+        shown = [f"{key}={_plain(item)}" for key, item in sorted(value.keywords.items())]
+        return f"{_plain(value.func)}({', '.join(shown)})" if shown else _plain(value.func)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return f"{type(value).__name__}({_options(value)})"
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _log_prior(problem: Problem, probes: Any) -> list[float]:
+    return problem.prior.log_prob(probes).clamp_min(-1e300).tolist()
+
+
+def _distance_probe(problem: Problem) -> list[float]:
+    if problem.distance is None:
+        return []
+    observed = np.atleast_2d(problem.observed_summaries)[0]
+    moved = observed + (0.1 * np.abs(observed) + 0.01) * np.linspace(0.5, 1, len(observed))
+    return distances(moved[None], observed, problem.distance, np.ones_like(observed)).tolist()
+
+
+def _close(old: Any, new: Any, absolute: float = 0.0) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, rtol=1e-9, atol=absolute)

@@ -1,0 +1,142 @@
+"""Propose, simulate and record, until the budget or the time is spent."""
+
+import math
+import queue
+import time
+from collections import deque
+from concurrent.futures import BrokenExecutor, CancelledError, Future
+from functools import partial
+
+from lfi_torch.running.backends import Backend
+from lfi_torch.running.driver import Driver
+from lfi_torch.running.job import NOT_FINITE, Outcome
+from lfi_torch.running.ledger import blocks
+from lfi_torch.running.progress import Progress
+from lfi_torch.running.stopping import Signals
+
+# Failures before a first success that end the run. NaN is more often a property of a region.
+_MOST_ERRORS, _MOST_NOT_FINITE = 10, 20
+
+
+class SimulatorError(RuntimeError):
+    """Every simulation failed."""
+
+
+class Loop:
+    """Keeps up to `width` blocks running. A batch waits for the last one unless `asynchronous`."""
+
+    def __init__(
+        self, driver: Driver, backend: Backend, width: int, asynchronous: bool, progress: Progress
+    ) -> None:
+        assert driver.problem.simulator is not None and driver.setting.total is not None
+        self.driver, self.backend, self.progress = driver, backend, progress
+        self.width, self.asynchronous = width, asynchronous
+        self.limit, self.block_size = driver.setting.total, driver.problem.simulator.block_size
+        self._waiting = deque(driver.ledger.pending_blocks(self.block_size, self.limit))
+        self._running, self._closing = 0, False
+        self._finished: queue.SimpleQueue[Outcome | BaseException] = queue.SimpleQueue()
+        self._signals = Signals()
+        own_failures = sum(index >= driver.setting.given for index in driver.ledger.errors)
+        self._succeeded = driver.ledger.finished - driver.setting.given > own_failures
+
+    def run(self, deadline: float = math.inf) -> bool:
+        """Say whether the budget was spent before `deadline`, on `time.monotonic`'s clock."""
+        with self._signals:
+            try:
+                complete = self._until(deadline)
+            finally:
+                self._closing = True
+                self.backend.close()
+                self.progress.close()
+            self._signals.raise_if_received()
+        return complete
+
+    def _until(self, deadline: float) -> bool:
+        ledger = self.driver.ledger
+        while self._running or self._waiting or ledger.issued < self.limit:
+            self._signals.raise_if_received()
+            if time.monotonic() >= deadline:
+                return False
+            free = self._running < self.width and self._finished.empty()
+            if free and self._waiting:
+                self._submit(*self._waiting.popleft())
+            elif free and ledger.issued < self.limit and (self.asynchronous or not self._running):
+                n = min(self.driver.learner.batch_size(ledger.issued), self.limit - ledger.issued)
+                with self._signals.interruptible():
+                    first, _ = self.driver.propose(n)
+                self._waiting.extend(blocks(first, first + n, self.block_size))
+            else:
+                self._collect(min(0.1, deadline - time.monotonic()))
+        if not self._succeeded and ledger.finished > self.driver.setting.given:
+            self._give_up()
+        return True
+
+    def _submit(self, first: int, end: int) -> None:
+        with self._signals.interruptible():
+            future = self.backend.submit(first, self.driver.ledger.theta[first:end])
+        self._running += 1
+        future.add_done_callback(partial(self._keep, first, end))
+
+    def _keep(self, first: int, end: int, future: Future[Outcome]) -> None:
+        """Runs as the block ends, on whichever thread saw it, even while a surrogate is fitted."""
+        try:
+            outcome = self._outcome(first, end, future)
+            if outcome.signalled:
+                time.sleep(0.25)  # a scheduler signals all of a job's processes: ours may be next
+            # What fails because the run is stopping says nothing about its parameters.
+            stopping = self._closing or self._signals.received is not None
+            if not (stopping and len(outcome.errors) == end - first):
+                self.driver.record([outcome], even_unstored=True)
+            self._finished.put(outcome)
+        except BaseException as error:
+            self._finished.put(error)
+
+    def _outcome(self, first: int, end: int, future: Future[Outcome]) -> Outcome:
+        try:
+            return future.result()
+        except (BrokenExecutor, CancelledError) as error:
+            raise RuntimeError(
+                f"The executor broke or was shut down ({error!r}). To survive a simulator that "
+                "crashes its process, use workers= or Dask, or set a timeout=."
+            ) from error
+        except Exception as error:
+            if type(error).__name__ != "KilledWorker":  # Dask's, after its own retries
+                raise
+            shape = end - first, self.driver.problem.summariser.size
+            return Outcome.failure(
+                first, shape, f"The worker process died. {error}", signalled=True
+            )
+
+    def _collect(self, patience: float) -> None:
+        try:
+            outcome = self._finished.get(timeout=max(patience, 0))
+        except queue.Empty:
+            return
+        self._signals.raise_if_received()
+        if isinstance(outcome, BaseException):
+            raise outcome
+        self._running -= 1
+        self.progress.add(outcome)
+        self._succeeded |= len(outcome.errors) < len(outcome.summaries)
+        if not self._succeeded:
+            errors = self._own_errors()
+            raised = sum(error != NOT_FINITE for error in errors)
+            if raised >= _MOST_ERRORS or len(errors) >= _MOST_NOT_FINITE:
+                self._give_up()
+
+    def _own_errors(self) -> list[str]:
+        errors = self.driver.ledger.errors.copy()
+        return [errors[index] for index in sorted(errors) if index >= self.driver.setting.given]
+
+    def _give_up(self) -> None:
+        self._closing = True
+        self.backend.close()
+        errors = self._own_errors()
+        # The fault is probably in the code, so its mended version should not inherit these.
+        if self.driver.ledger.finished - self.driver.setting.given == len(errors):
+            self.driver.forget_own_results()
+        hint = " A Batched simulator should return NaN rows, not raise." * (self.block_size > 1)
+        raise SimulatorError(
+            f"All of the first {len(errors)} simulations failed. Mend the simulator, or narrow "
+            f"the prior to where it works.{hint} The first failure:\n{errors[0]}"
+        )

@@ -1,0 +1,45 @@
+"""The progress bar: simulations done, failures, the best distance so far, and the time left."""
+
+import time
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from lfi_torch.problem.distances import distances, robust_spread
+from lfi_torch.problem.problem import Problem
+from lfi_torch.running.job import Outcome
+
+_ROWS = 200  # enough for a scale, and few enough to cost nothing
+
+
+class Progress:
+    def __init__(self, problem: Problem, done: int, total: int, shown: bool) -> None:
+        self._problem, self._shown = problem, shown
+        self._bar = tqdm(initial=done, total=total, unit="sim", disable=not shown, smoothing=0.05)
+        self._observed = np.median(np.atleast_2d(problem.observed_summaries), axis=0)
+        self._first = self._contenders = np.empty((0, problem.summariser.size))
+        self._failures, self._refreshed = 0, 0.0
+
+    def add(self, outcome: Outcome) -> None:
+        if not self._shown:
+            return
+        self._failures += len(outcome.errors)
+        good = outcome.summaries[np.isfinite(outcome.summaries[:, 0])][:_ROWS]
+        self._first = np.vstack([self._first, good])[:_ROWS]
+        self._contenders = np.vstack([self._contenders, good])
+        if time.monotonic() > self._refreshed + 0.2 or len(self._contenders) > _ROWS:
+            self._refresh()
+        self._bar.update(len(outcome.summaries))
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _refresh(self) -> None:
+        words = [f"{self._failures} failed"] if self._failures else []
+        if len(self._first) > 1:
+            spread = robust_spread(self._first)
+            values = distances(self._contenders, self._observed, self._problem.distance, spread)
+            self._contenders = self._contenders[values.argsort()[:10]]
+            words.append(f"best distance {values.min():.3g}")
+            self._refreshed = time.monotonic()
+        self._bar.set_postfix_str(", ".join(words), refresh=False)

@@ -1,0 +1,66 @@
+"""Numbers as text: Fortran's exponents, decimal commas and thousands marks."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "#num!", "#div/0!"}
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
+}
+
+
+def format_number(value: float) -> str:
+    """Text that reads back exactly, and that a program can read as an integer if it is whole."""
+    return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
+
+
+def parse_number(text: str, decimal: str = ".") -> float:
+    """The value of `text`, in which `decimal` is the decimal mark."""
+    word = " ".join(text.split()).lower().replace("−", "-")
+    if _GROUPED[decimal].fullmatch(word):
+        word = re.sub(f"[^-+0-9{decimal}]", "", word)
+    word = word.translate(str.maketrans(".,", ",.")) if decimal == "," else word
+    # Fortran writes 1.5D+03, and drops the letter from a three-digit exponent.
+    word = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", word)
+    word = re.sub(r"(\.\d+)([+-]\d{3})$", r"\1e\2", word)
+    if not _PLAIN.fullmatch(word):
+        raise ValueError(f"{text[:60]!r} is not a number")
+    return float(word)
+
+
+def readings(text: str) -> dict[str, float]:
+    """The value of `text` under each decimal mark with which it is a number."""
+    found = {}
+    for decimal in ".,":
+        try:
+            found[decimal] = parse_number(text, decimal)
+        except ValueError:
+            continue
+    return found
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """The decimal mark that `cells`, each with its line number, agree on."""
+    certain: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for line, text in cells:
+        if "," not in text and ("." in certain or "." not in text):
+            continue
+        found = readings(text)
+        if len(found) == 1:
+            certain.setdefault(next(iter(found)), (line, text))
+        elif found and ("," in text or delimiter == ";"):
+            doubtful = doubtful or (line, text)
+    if len(certain) == 2:
+        (first, point), (second, comma) = certain["."], certain[","]
+        raise ValueError(
+            f"line {first} has {point!r} but line {second} has {comma!r}. Use one decimal mark."
+        )
+    if doubtful and not certain:
+        raise ValueError(
+            f"line {doubtful[0]} has {doubtful[1]!r}, whose mark could be a decimal or a thousands "
+            "mark. Save the file with decimal points, commas between columns, and no thousands marks."
+        )
+    return next(iter(certain), ".")

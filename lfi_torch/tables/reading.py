@@ -1,0 +1,180 @@
+"""Find the header and the numbers in a table that someone saved."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lfi_torch.problem.arrays import Array
+from lfi_torch.tables.numbers import MISSING, decimal_mark, parse_number, readings
+from lfi_torch.tables.text import DELIMITERS, Row, decode, key, split, unescaped
+
+_NUMBERED = re.compile(r"(.*?)[ _\[]*(\d+)\]?")
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[Row]
+    delimiter: str
+
+    def find(self, name: str) -> int | None:
+        """The column called `name`, in any letter case if none has it exactly."""
+        found = [i for i, cell in enumerate(self.header) if cell == name]
+        found = found or [i for i, cell in enumerate(self.header) if key(cell) == key(name)]
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are called {name!r}. Keep one.")
+        return found[0] if found else None
+
+    def columns(self, names: Sequence[str]) -> list[int]:
+        found = [self.find(name) for name in names]
+        missing = [name for name, column in zip(names, found) if column is None]
+        if missing or len(set(found)) < len(found):
+            raise ValueError(
+                f"it has the columns {self.header}, but needs {missing or list(names)}."
+            )
+        return [column for column in found if column is not None]
+
+    def value_columns(self, names: Sequence[str] | None, besides: Sequence[str]) -> list[int]:
+        """The columns in `names`; or all but `besides`, if their own names give their order."""
+        if names is not None:
+            return self.columns(names)
+        taken = {self.find(name) for name in besides}
+        others = [i for i, cell in enumerate(self.header) if cell and i not in taken]
+        parts = [_NUMBERED.fullmatch(key(self.header[i])) for i in others]
+        numbers = {int(part[2]): i for part, i in zip(parts, others) if part}
+        if others and len(numbers) == len(others) and len({p[1] for p in parts if p}) == 1:
+            return [numbers[number] for number in sorted(numbers)]
+        if len(others) != 1:
+            raise ValueError(
+                f"the columns {[self.header[i] for i in others]} are left for the results, and "
+                "their order is not known. Number them (y1, y2, ...), or list them as columns."
+            )
+        return others
+
+    def text(self, name: str) -> list[str]:
+        """A column that may be absent, or cut short."""
+        column = self.find(name)
+        return [
+            "" if column is None else unescaped("".join(c[column : column + 1]))
+            for _, c in self.rows
+        ]
+
+    def numbers(self, columns: Sequence[int], required: int = 0) -> Array:
+        """The values (rows, columns). Missing ones are NaN, but not in the first `required`."""
+        for line, cells in self.rows:
+            if len(cells) <= max(columns) or any(cells[len(self.header) :]):
+                raise ValueError(
+                    f"line {line} has {len(cells)} cells, where the table has {len(self.header)}. "
+                    "Look for a cut line, or for decimal commas between comma-separated cells."
+                )
+        decimal = decimal_mark(
+            ((n, row[i]) for n, row in self.rows for i in columns), self.delimiter
+        )
+        values = np.full((len(self.rows), len(columns)), np.nan)
+        for row, (line, cells) in enumerate(self.rows):
+            for place, column in enumerate(columns):
+                where = f"line {line}, column {self.header[column] or column + 1}"
+                if cells[column].lower() not in MISSING:
+                    try:
+                        values[row, place] = parse_number(cells[column], decimal)
+                    except ValueError as error:
+                        raise ValueError(f"in {where}, {error}.") from None
+                if place < required and not np.isfinite(values[row, place]):
+                    raise ValueError(f"{where} needs a finite number, and has {cells[column]!r}.")
+        return values
+
+
+@contextmanager
+def opened_table(path: str | os.PathLike[str], required: Sequence[str]) -> Iterator[Table]:
+    """The table under the first line with all the `required` names. Errors name the file."""
+    with _named_in_errors(path):
+        text = decode(Path(path).read_bytes(), required)
+        wanted, nearest = {key(name) for name in required}, []
+        for delimiter in DELIMITERS:
+            rows = split(text, delimiter)
+            for place, (_, cells) in enumerate(rows[:100]):
+                header = _header(cells, delimiter)
+                if wanted <= set(map(key, header)):
+                    body = [
+                        row for row in rows[place + 1 :] if row[1] != cells and not _comment(row)
+                    ]
+                    yield Table(header, body, delimiter)
+                    return
+                nearest.append((len(wanted & set(map(key, header))), -place, len(header), header))
+        found = f"The nearest is {max(nearest)[-1]}." if nearest else "It is empty."
+        raise ValueError(f"no line names the columns {list(required)}. {found}")
+
+
+def read_numbers(path: str | os.PathLike[str], names: Sequence[str] | None = None) -> Array:
+    """A file's numbers (rows, columns), under any title and header. `names` picks columns."""
+    if names is not None:
+        with opened_table(path, names) as table:
+            return table.numbers(table.columns(names), required=len(names))
+    with _named_in_errors(path):
+        text = decode(Path(path).read_bytes(), [])
+        tables = [table for delimiter in DELIMITERS if (table := _numeric_part(text, delimiter))]
+        if not tables:
+            raise ValueError("it holds no numbers.")
+        table = max(tables, key=_plausibility)
+        cells = [table.delimiter.join(cells) for _, cells in table.rows]
+        paired = all(re.fullmatch(r"-?\d+,\d+", line) for line in cells)
+        if paired and not any(table.header) and not re.search(r'\d, +\d|"', text):
+            raise ValueError(
+                f"{cells[0]!r} could be two numbers, or one with a decimal comma. Add a header "
+                "line, or put a space after each separating comma."
+            )
+        named = [i for i, cell in enumerate(table.header) if cell]
+        columns = named or list(range(len(table.header)))
+        if named and all(_NUMBERED.fullmatch(table.header[i]) for i in named):
+            columns = table.value_columns(None, besides=[])
+        return table.numbers(columns, required=len(columns))
+
+
+def _numeric_part(text: str, delimiter: str) -> Table | None:
+    rows = split(text, delimiter)
+    for place, (_, cells) in enumerate(rows):
+        filled = [cell for cell in cells if cell]
+        # A title may hold a year, but a first row of data with a slip in it must not be dropped.
+        if readings(filled[0]) or 2 * sum(bool(readings(cell)) for cell in filled) > len(filled):
+            body = [row for row in rows[place:] if not _comment(row)]
+            if not body:
+                return None
+            width = max(max(i for i, cell in enumerate(c) if cell) + 1 for _, c in body)
+            header = _header(rows[place - 1][1], delimiter) if place else []
+            fits = len(header) >= width and not any(header[width:]) and header[width - 1]
+            return Table(header[:width] if fits else [""] * width, body, delimiter)
+    return None
+
+
+def _plausibility(table: Table) -> tuple[int, float, bool, int]:
+    cells = [cell for _, row in table.rows[:200] for cell in row if cell]
+    share = sum(bool(readings(cell)) for cell in cells) / len(cells)
+    return (
+        -table.rows[0][0] if share > 0.5 else -(10**9),
+        share,
+        any(table.header),
+        len(table.header),
+    )
+
+
+def _header(cells: list[str], delimiter: str) -> list[str]:
+    first = cells[0].removeprefix("#").strip()  # as numpy.savetxt writes it
+    kept = cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
+    return [unescaped(cell) for cell in kept]
+
+
+def _comment(row: Row) -> bool:
+    return row[1][0].startswith("#") and row[1][0].lower() not in MISSING
+
+
+@contextmanager
+def _named_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None

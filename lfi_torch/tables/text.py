@@ -1,0 +1,74 @@
+"""From a file's bytes to rows of cells, and back."""
+
+import codecs
+import csv
+import io
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TextIO
+
+from lfi_torch.tables.numbers import format_number
+
+Row = tuple[int, list[str]]  # a line number, and its cells
+
+DELIMITERS = "\t;,| "
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gb18030"]
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def decode(data: bytes, expected: Sequence[str]) -> str:
+    """The text. Numbers read alike in every legacy code page; the `expected` names choose one."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY")):
+        raise ValueError("it is a workbook, an archive or a binary array. Save it as CSV.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        texts = [data.decode(page, errors="replace") for page in _CODE_PAGES]
+        text = max(texts, key=lambda text: sum(key(name) in key(text) for name in expected))
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+
+
+def split(text: str, delimiter: str) -> list[Row]:
+    """The rows that hold anything. A space as `delimiter` stands for any run of blanks."""
+    lines = list(io.StringIO(text, newline=None))
+    if delimiter == " ":
+        lines = [" ".join(line.split()) + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be split into cells ({error}).") from None
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def key(name: str) -> str:
+    """A column's name, as it is compared."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def unescaped(cell: str) -> str:
+    return (
+        cell[1:] if cell.startswith("'") and cell.lstrip("'").startswith(_FORMULA_STARTS) else cell
+    )
+
+
+def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[float | str]]) -> None:
+    """Write CSV whose numbers read back exactly, and whose text no spreadsheet will execute."""
+
+    def cell(value: float | str) -> str:
+        if not isinstance(value, str):
+            return format_number(float(value))
+        return "'" + value if value.lstrip("'").startswith(_FORMULA_STARTS) else value
+
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(cell, header))
+    writer.writerows(map(cell, row) for row in rows)

@@ -1,0 +1,69 @@
+"""A benchmark: a problem, the parameters behind its observation, and a reference posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lfi_torch.arguments import optional_module, whole_number
+from lfi_torch.posterior.smc import Target, tempered_smc
+from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.distances import distances, robust_spread
+from lfi_torch.problem.problem import Problem
+from lfi_torch.randomness import next_seed, seeded
+from lfi_torch.running.job import Job
+
+_BLOCK = 10_000
+
+
+@dataclass(frozen=True)
+class Task:
+    """
+    Attributes:
+        problem: to pass to `lfi.infer`.
+        truth: the parameters (d,) that gave the observation; None for real data.
+        log_likelihood: parameters (n, d) -> (n,), where it is known. For scoring only.
+    """
+
+    problem: Problem
+    truth: Tensor | None
+    log_likelihood: Callable[[Array], Array] | None = None
+
+    def reference(self, n: int = 1000, seed: int | None = 0, keep: float = 0.001) -> Tensor:
+        """Reference draws (n, d): exact where the likelihood is known.
+
+        Otherwise they are by rejection ABC: the nearest share `keep` of n / keep simulations.
+        """
+        n, generator, prior = whole_number("n", n), seeded(seed), self.problem.prior
+        if (exact := self.log_likelihood) is not None:
+            target = Target(prior, lambda x: torch.from_numpy(exact(prior.from_scaled(x).numpy())))
+            return prior.from_scaled(tempered_smc(target, generator).draw(n, generator))
+        if not 0 < keep <= 1:
+            raise ValueError(f"keep is a share, so it must lie in (0, 1]; got {keep}.")
+        return self._nearest(n, round(n / keep), generator)
+
+    def _nearest(self, n: int, total: int, generator: torch.Generator) -> Tensor:
+        problem, simulator = self.problem, self.problem.simulator
+        assert simulator is not None
+        job = Job(simulator, problem.summariser, problem.prior.names, next_seed(generator), False)
+        kept, spread = np.empty((0, 1 + len(problem.prior.names))), None
+        for first in range(0, total, _BLOCK):
+            theta = problem.prior.draw(min(_BLOCK, total - first), generator).numpy()
+            starts, size = range(0, len(theta), simulator.block_size), simulator.block_size
+            summaries = np.vstack([job(first + i, theta[i : i + size]).summaries for i in starts])
+            theta, summaries = (part[np.isfinite(summaries[:, 0])] for part in (theta, summaries))
+            spread = robust_spread(summaries) if spread is None else spread
+            values = distances(summaries, problem.observed_summaries, problem.distance, spread)
+            kept = np.vstack([kept, np.column_stack([values, theta])])
+            kept = kept[kept[:, 0].argsort(kind="stable")[:n]]
+        return torch.from_numpy(kept[:, 1:].copy())
+
+
+@cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` compiled by numba, on first use."""
+    return optional_module("numba", "tasks").njit(cache=True)(function)
