@@ -1,3 +1,6 @@
+import subprocess
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import settings
@@ -9,3 +12,11 @@ settings.load_profile("quick")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no GPU")
+
+
+@pytest.fixture(scope="session")
+def program(tmp_path_factory):
+    """The compiled simulator, in a folder whose name needs quoting."""
+    path = tmp_path_factory.mktemp("my programs") / "model"
+    subprocess.run(["cc", Path(__file__).parent / "problem" / "model.c", "-o", path], check=True)
+    return path

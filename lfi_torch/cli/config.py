@@ -80,7 +80,7 @@ def parse_config(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
         cause = " ".join(
             line.partition(" Got value: Name")[0] for line in lines if not line.startswith(noise)
         )
-        raise ValueError(f"{cause} (see `{parser.prog} --help`)") from None
+        raise ValueError(f"{arguments[0]}: {cause} (see `{parser.prog} --help`)") from None
     source = Path(arguments[0]).absolute()
     config.base = source.parent
     flags = {word.partition("=")[0] for word in arguments}

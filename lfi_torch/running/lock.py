@@ -8,6 +8,7 @@ import os
 import socket
 import sqlite3
 import time
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +23,8 @@ class Lock:
         self._connection = sqlite3.connect(
             directory / "lock", timeout=patience, isolation_level=None, check_same_thread=False
         )
+        # A connection refers to itself, so without this a dropped run would keep its lock.
+        weakref.finalize(self, self._connection.close)
         try:
             self._connection.execute("PRAGMA journal_mode = OFF")
             self._connection.execute("BEGIN EXCLUSIVE")

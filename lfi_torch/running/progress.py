@@ -32,6 +32,8 @@ class Progress:
         self._bar.update(len(outcome.summaries))
 
     def close(self) -> None:
+        if self._shown:
+            self._refresh()
         self._bar.close()
 
     def _refresh(self) -> None:

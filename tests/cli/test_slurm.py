@@ -1,0 +1,77 @@
+"""The templates' shell logic, with stand-ins for SLURM's own commands."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import lfi_torch as lfi
+
+pytestmark = pytest.mark.slow
+TEMPLATES = Path(__file__).parents[2] / "scripts" / "slurm"
+CONFIG = (
+    "prior:\n  a: uniform(0, 1)\n  b: uniform(0, 1)\nobserved: [0.3, 0.6]\nbudget: 16\nseed: 0\n"
+)
+SBATCH = """
+if [ "$1" = --parsable ]; then
+    count=${2#--array=1-}; shift 2
+    for task in $(seq 2 "$count"); do SLURM_ARRAY_TASK_ID=$task bash "$@"; done  # task 1 is lost
+    echo "41;cluster"
+else
+    echo "$1" >> dependencies
+fi
+"""
+
+
+def environment(folder, **commands):
+    for name, body in commands.items():
+        (folder / name).write_text(f"#!/usr/bin/env bash\n{body}")
+        (folder / name).chmod(0o755)
+    path = os.pathsep.join([str(folder), str(Path(sys.executable).parent), os.environ["PATH"]])
+    return os.environ | {"PATH": path, "SLURM_JOB_ID": "7"}
+
+
+def test_the_array_goes_round_until_the_budget_is_spent(tmp_path, program):
+    (tmp_path / "job.yaml").write_text(CONFIG)
+    options = {"cwd": tmp_path, "env": environment(tmp_path, sbatch=SBATCH), "text": True}
+    command = ["bash", TEMPLATES / "array.sbatch", "job.yaml", "9", program]
+    printed = [subprocess.check_output(command, **options) for _ in range(3)]
+    assert (tmp_path / "dependencies").read_text() == "--dependency=afterany:41\n" * 2
+    assert "16 simulations" in printed[-1]
+    done = lfi.load(tmp_path / "job-run").simulations
+    assert (
+        done.failed[[0, 9]].all() and (done.summaries - done.theta)[~done.failed].abs().max() <= 0.1
+    )
+
+
+def test_the_gpu_job_stops_and_requeues_at_its_warning(tmp_path):
+    (tmp_path / "job.yaml").write_text(CONFIG + "command: ./slow {a} {b}\n")
+    env = environment(
+        tmp_path,
+        scontrol='echo "$@" > requeued',
+        slow=f'touch {tmp_path}/began; sleep 0.3; echo "$@"',
+    )
+    command = ["bash", TEMPLATES / "gpu.sbatch", "job.yaml", "--device", "cpu"]
+    job = subprocess.Popen(command, cwd=tmp_path, env=env)
+    for _ in range(1200):
+        if (tmp_path / "began").exists():
+            break
+        time.sleep(0.1)
+    job.send_signal(signal.SIGUSR1)
+    assert job.wait(60) == 0 and (tmp_path / "requeued").read_text() == "requeue 7\n"
+    assert len(lfi.load(tmp_path / "job-run").simulations) < 16
+    assert "16 simulations, 0 failed" in subprocess.check_output(
+        command, cwd=tmp_path, env=env, text=True
+    )
+
+
+def test_dask_jobqueue_writes_a_valid_job_script():
+    script = subprocess.check_output(
+        [sys.executable, TEMPLATES / "dask_cluster.py", "--show"], text=True
+    )
+    assert "#SBATCH -t 04:00:00" in script and "dask_worker" in script
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from support import Counted, FromPrior, infer, noisy_identity, square_problem
+
+import lfi_torch as lfi
+
+
+def raises(theta, rng):
+    raise ZeroDivisionError("the solver blew up")
+
+
+def exits(theta, rng):
+    raise SystemExit(3)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (raises, "ZeroDivisionError: the solver blew up"),
+        (exits, "SystemExit"),
+        (lambda theta, rng: [np.nan, 1], "NaN"),
+        (lambda theta, rng: [1, -np.inf], "infinity"),
+        (lambda theta, rng: np.nan, "NaN"),
+        (lambda theta, rng: None, "None"),
+    ],
+)
+def test_each_fault_is_one_recorded_failure(fault, message):
+    problem = square_problem(lambda t, rng: (fault if t[0] > 0.7 else noisy_identity)(t, rng))
+    done = infer(problem, FromPrior(), budget=30).simulations
+    assert len(done) == 30 and done.failed.any()
+    assert done.failed.tolist() == (done.theta[:, 0] > 0.7).tolist()
+    assert done.summaries[done.failed].isnan().all()
+    assert sorted(done.errors) == done.failed.nonzero()[:, 0].tolist()
+    assert all(message in error for error in done.errors.values())
+
+
+def test_a_summary_that_raises_is_a_failure():
+    def summary(data):
+        return [1 / int(data[0] < 0.7)]
+
+    done = infer(square_problem(summary=summary), FromPrior(), budget=20).simulations
+    assert 0 < done.failed.sum() < 20
+    assert "ZeroDivisionError" in next(iter(done.errors.values()))
+
+
+def test_a_typo_stops_the_run_with_its_traceback_and_spoils_nothing(tmp_path):
+    def typo(theta, rng):
+        return theta + rng.nromal()
+
+    broken = Counted(typo)
+    with pytest.raises(RuntimeError, match=r"(?s)in typo.*nromal"):
+        infer(square_problem(broken), FromPrior(), budget=200, directory=tmp_path)
+    assert len(broken.calls) == 10
+    mended = infer(square_problem(), FromPrior(), budget=20, directory=tmp_path)
+    assert not mended.simulations.failed.any()
+
+
+@pytest.mark.parametrize("budget", [4, 200])
+def test_nothing_but_nan_stops_the_run(budget):
+    simulator = Counted(lambda theta, rng: theta * np.nan)
+    with pytest.raises(RuntimeError, match="NaN"):
+        infer(square_problem(simulator), FromPrior(), budget=budget)
+    assert len(simulator.calls) == min(budget, 20)
+
+
+def test_batched_rows_fail_alone():
+    batched = lfi.simulators.Batched(lambda t, rng: np.where(t[:, :1] > 0.5, np.nan, t))
+    done = infer(square_problem(batched), FromPrior(batch_size=50), budget=100).simulations
+    assert done.failed.tolist() == (done.theta[:, 0] > 0.5).tolist()
+
+
+def test_a_fault_of_the_method_loses_nothing():
+    class Broken(lfi.surrogates.ExactGP):
+        def _train(self, *arguments):
+            raise MemoryError
+
+    with pytest.raises(MemoryError) as caught:
+        infer(square_problem(), lfi.BOLFI(surrogate=Broken, initial=12), budget=20)
+    assert len(caught.value.simulations) == 12

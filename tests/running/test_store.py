@@ -1,0 +1,207 @@
+import io
+import resource
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import Counted, FromPrior, infer, noisy_identity, same_simulations, square_problem
+
+import lfi_torch as lfi
+
+QUICK_DEEP_GP = partial(
+    lfi.surrogates.DeepGP, inducing=8, paths=8, inference=lfi.surrogates.IWVI(steps=10)
+)
+METHODS = {
+    "exact": lfi.BOLFI(initial=12, batch_size=3),
+    "deep": lfi.BOLFI(initial=12, batch_size=3, surrogate=QUICK_DEEP_GP),
+}
+
+
+def sometimes_fails(theta, rng):
+    return noisy_identity(theta, rng) * (np.nan if theta[0] > 0.85 else 1)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_interrupted_run_equals_an_unbroken_one(name, tmp_path):
+    method, calls = METHODS[name], 0
+    unbroken = infer(square_problem(sometimes_fails), method, budget=40)
+    for stop_at in (5, 15, 11):
+        simulator = Counted(sometimes_fails, stop_at)
+        with pytest.raises(KeyboardInterrupt):
+            infer(square_problem(simulator), method, budget=40, directory=tmp_path)
+        calls += len(simulator.calls)
+    simulator = Counted(sometimes_fails)
+    resumed = infer(square_problem(simulator), method, budget=40, seed=None, directory=tmp_path)
+    assert calls + len(simulator.calls) == 40
+    assert same_simulations(resumed.simulations, unbroken.simulations)
+    assert torch.equal(resumed.sample(50, seed=1), unbroken.sample(50, seed=1))
+
+
+def test_interrupted_blocks_are_cut_as_before(tmp_path):
+    def run(simulator, **options):
+        problem = square_problem(lfi.simulators.Batched(simulator, block_size=4))
+        return infer(problem, FromPrior(batch_size=10), budget=30, **options).simulations
+
+    with pytest.raises(KeyboardInterrupt):
+        run(Counted(stop_at=4), directory=tmp_path)
+    assert same_simulations(run(Counted(), directory=tmp_path), run(Counted()))
+
+
+def test_a_larger_budget_extends_and_a_smaller_is_refused(tmp_path):
+    simulator = Counted()
+    first = infer(square_problem(simulator), budget=12, directory=tmp_path)
+    again = infer(square_problem(simulator), budget=12, directory=tmp_path)
+    assert len(simulator.calls) == 12 and again.summary() == first.summary()
+    longer = infer(square_problem(simulator), budget=18, directory=tmp_path)
+    assert len(simulator.calls) == 18
+    assert torch.equal(longer.simulations.theta[:12], first.simulations.theta)
+    with pytest.raises(ValueError, match="already holds 18"):
+        infer(square_problem(simulator), budget=12, directory=tmp_path)
+
+
+def with_prior(prior):
+    return lfi.Problem(prior, noisy_identity, [0.3, 0.6])
+
+
+UNIT = stats.uniform(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"problem": square_problem(observed=[0.3, 0.7])}, "observed"),
+        ({"problem": square_problem(summary=np.square)}, "summary"),
+        ({"problem": square_problem(distance=lfi.distances.euclidean)}, "distance"),
+        ({"problem": with_prior({"b": UNIT, "a": UNIT})}, "parameters"),
+        ({"problem": with_prior({"a": UNIT, "b": stats.uniform(0, 2)})}, "prior of 'b'"),
+        ({"problem": with_prior({"a": UNIT, "b": stats.uniform(0, 1.001)})}, "prior"),
+        (
+            {"problem": with_prior(lfi.Prior({"a": UNIT, "b": UNIT}, lambda a, b: a + b < 1.9))},
+            "prior",
+        ),
+        ({"method": FromPrior(batch_size=2)}, "batch_size=5"),
+        ({"method": lfi.BOLFI()}, "method"),
+        ({"seed": 1}, "seed"),
+        ({"simulations": lfi.Simulations(np.ones((2, 2)), np.ones((2, 2)))}, "simulations"),
+    ],
+)
+def test_a_changed_run_is_refused_by_name(change, named, tmp_path):
+    options = {
+        "problem": square_problem(),
+        "method": FromPrior(),
+        "budget": 10,
+        "directory": tmp_path,
+    }
+    infer(**options)
+    with pytest.raises(ValueError, match=f"different run: [^.]*{named}"):
+        infer(**(options | change))
+    assert len(infer(**options).simulations) == 10
+
+
+def test_a_second_writer_is_refused_but_a_reader_is_not(tmp_path):
+    def intrudes(theta, rng):
+        with pytest.raises(ValueError, match="in use by process"):
+            lfi.Run(square_problem(), FromPrior(), directory=tmp_path, wait=0)
+        return [len(lfi.load(tmp_path).simulations), 0]
+
+    done = infer(square_problem(intrudes), FromPrior(), budget=4, directory=tmp_path).simulations
+    assert done.summaries[:, 0].tolist() == [0, 1, 2, 3]  # each was committed as it ended
+
+
+def test_load_gives_simulations_draws_and_outputs(tmp_path):
+    problem = square_problem(sometimes_fails, summary=lambda data: 2 * data)
+    posterior = infer(problem, budget=20, directory=tmp_path, keep_outputs=True)
+    loaded = lfi.load(tmp_path)
+    assert same_simulations(loaded.simulations, posterior.simulations)
+    assert loaded.simulations.errors == posterior.simulations.errors
+    assert loaded.summary() == posterior.summary() and torch.equal(loaded.map(), posterior.map())
+    assert loaded.sample(5000, seed=0).shape == (5000, 2)
+    row = int((~loaded.simulations.failed).nonzero()[-1])
+    assert 2 * loaded.output(row) == pytest.approx(loaded.simulations.summaries[row].numpy())
+
+
+def test_old_simulations_serve_a_new_observation_for_free(tmp_path):
+    old = infer(square_problem(), FromPrior(), budget=60).simulations
+    simulator = Counted()
+    problem = square_problem(simulator, observed=[0.8, 0.2])
+    free = infer(problem, budget=0, simulations=old)
+    assert not simulator.calls
+    assert free.expectation(lambda theta: theta).tolist() == pytest.approx([0.8, 0.2], abs=0.1)
+    more = infer(problem, budget=3, simulations=old, directory=tmp_path).simulations
+    assert len(simulator.calls) == 3 and len(more) == 63 and torch.equal(more.theta[:60], old.theta)
+    assert same_simulations(infer(problem, budget=3, directory=tmp_path).simulations, more)
+
+
+def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(tmp_path):
+    problem = square_problem(lambda theta, rng: rng.normal(size=500), observed=np.zeros(500))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="disk may be full") as caught:
+            infer(problem, FromPrior(), budget=50, directory=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert 0 <= len(caught.value.simulations) - len(lfi.load(tmp_path).simulations) <= 1
+    resumed = infer(problem, FromPrior(), budget=50, directory=tmp_path)
+    assert same_simulations(resumed.simulations, infer(problem, FromPrior(), budget=50).simulations)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("UPDATE results SET summaries = :trap", "unsafe"),
+        ("UPDATE arrays SET archive = :trap", "unsafe"),
+        (
+            "CREATE TRIGGER t AFTER INSERT ON results BEGIN DELETE FROM facts; END",
+            "not an lfi_torch run",
+        ),
+        ("PRAGMA user_version = 99", "Upgrade"),
+    ],
+)
+def test_a_strangers_run_executes_nothing(statement, message, tmp_path):
+    infer(square_problem(), FromPrior(), budget=5, directory=tmp_path)
+    trap = io.BytesIO()
+    np.save(trap, np.array([Trap(tmp_path / "sprung")], dtype=object))
+    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as connection, connection:
+        connection.execute(statement, {"trap": trap.getvalue()})
+    with pytest.raises(ValueError, match=message):
+        lfi.load(tmp_path)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_other_files_are_not_taken_for_runs(tmp_path):
+    with pytest.raises(ValueError, match="no run"):
+        lfi.load(tmp_path)
+    (tmp_path / "run.sqlite").write_text("notes " * 100)
+    with pytest.raises(ValueError, match="not an lfi_torch run"):
+        infer(square_problem(), FromPrior(), budget=5, directory=tmp_path)
+    assert (tmp_path / "run.sqlite").read_text() == "notes " * 100
+
+
+def test_format_1_opens_and_resumes(tmp_path):
+    shutil.copy(Path(__file__).parent / "formats" / "1" / "run.sqlite", tmp_path)
+    loaded = lfi.load(tmp_path)
+    assert loaded.names == ["a", "b"] and len(loaded.simulations) == 16
+    assert loaded.simulations.failed.tolist() == (loaded.simulations.theta[:, 0] > 0.85).tolist()
+    assert loaded.expectation(lambda theta: theta).tolist() == pytest.approx([0.3, 0.6], abs=0.15)
+    resumed = infer(
+        square_problem(sometimes_fails), lfi.BOLFI(initial=12), budget=18, directory=tmp_path
+    )
+    assert torch.equal(resumed.simulations.theta[:16], loaded.simulations.theta)

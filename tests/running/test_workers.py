@@ -1,0 +1,145 @@
+import ctypes
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+from support import FromPrior, infer, same_simulations, square_problem
+
+import lfi_torch as lfi
+
+pytestmark = pytest.mark.slow
+
+
+def ended(pid):
+    for _ in range(100):
+        try:
+            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
+                return True
+        except psutil.NoSuchProcess:
+            return True
+        time.sleep(0.05)
+    return False
+
+
+def test_workers_and_delays_do_not_change_the_simulations():
+    scale = 0.1
+
+    def closure(theta, rng):
+        time.sleep(os.urandom(1)[0] / 10_000)
+        return theta + scale * rng.normal(size=2)
+
+    problem, method = square_problem(closure), lfi.BOLFI(batch_size=4, initial=8)
+    alone = infer(problem, method, budget=20).simulations
+    assert same_simulations(infer(problem, method, budget=20, workers=4).simulations, alone)
+    with ThreadPoolExecutor(3) as threads:
+        assert same_simulations(
+            infer(problem, method, budget=20, executor=threads).simulations, alone
+        )
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert same_simulations(infer(problem, method, budget=20, executor=pool).simulations, alone)
+        assert pool.submit(abs, -1).result() == 1
+
+
+def test_workers_do_not_repeat_global_noise():
+    problem = square_problem(lambda theta, rng: [np.random.normal(), os.getpid()])
+    noise, pids = infer(
+        problem, FromPrior(batch_size=40), budget=40, workers=4
+    ).simulations.summaries.T
+    assert len(noise.unique()) == 40 and os.getpid() not in pids
+
+
+@pytest.mark.parametrize(
+    ("crash", "message"),
+    [
+        (lambda: ctypes.string_at(0), "SIGSEGV"),
+        (lambda: os._exit(7), "7"),
+        (lambda: os.kill(os.getpid(), signal.SIGKILL), "SIGKILL"),
+    ],
+)
+def test_a_crash_is_one_failure(crash, message):
+    problem = square_problem(lambda theta, rng: crash() if theta[0] > 0.8 else theta)
+    done = infer(problem, FromPrior(), budget=12, workers=2).simulations
+    assert done.failed.any() and done.failed.tolist() == (done.theta[:, 0] > 0.8).tolist()
+    assert all("died" in error and message in error for error in done.errors.values())
+
+
+@pytest.mark.parametrize("on_executor", [False, True])
+def test_timeout_ends_the_worker_and_its_children(tmp_path, on_executor):
+    def hangs(theta, rng):
+        if theta[0] > 0.8:
+            child = subprocess.Popen(["sleep", "3600"])
+            (tmp_path / str(os.getpid())).touch(), (tmp_path / str(child.pid)).touch()
+            time.sleep(3600)
+        return theta
+
+    with ThreadPoolExecutor(2) as pool:
+        executor = pool if on_executor else None
+        done = infer(
+            square_problem(hangs), FromPrior(), budget=8, timeout=1, executor=executor
+        ).simulations
+    assert done.failed.any() and done.failed.tolist() == (done.theta[:, 0] > 0.8).tolist()
+    assert all("Timeout" in error for error in done.errors.values())
+    pids = [int(path.name) for path in tmp_path.iterdir()]
+    assert len(pids) == 2 * done.failed.sum() and all(map(ended, pids))
+
+
+def test_a_wrong_shape_in_a_worker_stops_the_run():
+    with pytest.raises(ValueError, match=r"\(3,\).*\(2,\)"):
+        infer(square_problem(lambda theta, rng: [1, 2, 3]), FromPrior(), budget=10, workers=2)
+
+
+def test_an_unsendable_simulator_is_refused():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="cannot be sent"):
+        infer(square_problem(lambda theta, rng: lock and theta), FromPrior(), budget=5, workers=2)
+
+
+SCRIPT = """
+import os, pathlib, sys, time
+import lfi_torch as lfi
+from scipy import stats
+
+def simulate(theta, rng):  # in __main__, with no guard, as in a notebook
+    if theta[0] > 0.5:
+        pathlib.Path(sys.argv[1], f"pid-{os.getpid()}").touch()
+        time.sleep(3600)
+    return theta
+
+problem = lfi.Problem({"a": stats.uniform()}, simulate, [0.2])
+lfi.infer(problem, budget=40, seed=0, workers=2, directory=sys.argv[1] + "/run", progress=False)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_job_leaves_no_worker_and_no_false_failure(tmp_path, number):
+    (tmp_path / "job.py").write_text(SCRIPT)
+    job = subprocess.Popen(
+        [sys.executable, tmp_path / "job.py", tmp_path],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        for _ in range(1200):
+            if len(pids := [int(path.name[4:]) for path in tmp_path.glob("pid-*")]) == 2:
+                break
+            time.sleep(0.1)
+        with pytest.raises(ValueError, match=f"in use by process {job.pid}"):
+            lfi.Run(square_problem(), directory=tmp_path / "run", wait=0)
+        # A scheduler sends SIGTERM to every process of the job.
+        for pid in [*pids, job.pid] if number == signal.SIGTERM else [job.pid]:
+            os.kill(pid, number)
+        assert job.wait(60) in (-number, 128 + number)
+    finally:
+        job.kill()
+    assert len(pids) == 2 and all(map(ended, pids))
+    assert not lfi.load(tmp_path / "run").simulations.failed.any()
+    with pytest.raises(ValueError, match="different run"):  # not "in use": the lock has cleared
+        lfi.Run(square_problem(), directory=tmp_path / "run", wait=0)

@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lfi_torch as lfi
+from lfi_torch.tables.numbers import format_number, parse_number
+from lfi_torch.tables.reading import read_numbers
+
+CLEAN = "débit,z,y1,y2\n0.5,12,1.25,-3\n0.75,14,2e-3,40.5\n"
+NUMBERS = [[0.5, 12, 1.25, -3], [0.75, 14, 0.002, 40.5]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "clean": CLEAN.encode(),
+    **{
+        name: CLEAN.encode(name)
+        for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+    },
+    **{name: CLEAN.encode(name) for name in ["cp1252", "mac_roman", "cp850"]},
+    "decimal commas": EUROPEAN.encode(),
+    "semicolons": CLEAN.replace(",", ";").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "tabs and decimal commas": EUROPEAN.replace(";", "\t").encode("utf-16"),
+    "quoted decimal commas": (
+        '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"'
+    ).encode(),
+    "aligned spaces": ("  " + CLEAN.replace(",", "   ")).encode(),
+    "padding": CLEAN.replace(",", " , ").encode(),
+    "title": ("Results of run 7, March\n\n" + CLEAN).encode(),
+    "excel's hint": ("sep=;\n" + EUROPEAN).encode(),
+    "empty rows": CLEAN.replace("\n", "\n\n,,,\n").encode(),
+    "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "upper case": CLEAN.upper().encode(),
+    "savetxt": ("# " + CLEAN.replace(",", " ")).encode(),
+    "typeset minus": CLEAN.replace(",-3", ",−3").encode(),
+}
+HEADED_FORMS = {
+    "other order": "y2,z,y1,débit\n-3,12,1.25,0.5\n40.5,14,2e-3,0.75\n".encode(),
+    "pandas index": ",débit,z,y1,y2\n0,0.5,12,1.25,-3\n1,0.75,14,2e-3,40.5\n".encode(),
+    "decomposed accent": CLEAN.replace("é", "e\u0301").encode(),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        (tmp_path / "table.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return tmp_path / "table.csv"
+
+    return save
+
+
+@pytest.mark.parametrize("form", FORMS | HEADED_FORMS)
+def test_simulations_read_as_the_clean_file_does(form, saved):
+    table = lfi.Simulations.from_csv(saved((FORMS | HEADED_FORMS)[form]), ["débit", "z"])
+    assert np.hstack([table.theta, table.summaries]).tolist() == NUMBERS
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_observations_read_as_the_clean_file_does(form, saved):
+    assert read_numbers(saved(FORMS[form])).tolist() == NUMBERS
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3,8,26", [[3, 8, 26]]),
+        ("3, 8", [[3, 8]]),
+        ("3 8\n5 6", [[3, 8], [5, 6]]),
+        ("0.5", [[0.5]]),
+        ("cases\n1,5\n2,25\n", [[1.5], [2.25]]),
+        ("a,b\n1,5\n2,25\n", [[1, 5], [2, 25]]),
+        ("Influenza 1978\nin bed\n3\n8\n", [[3], [8]]),
+        ("y2,y10,y1\n2,10,1\n", [[1, 2, 10]]),
+        ('n,m\n"1,234.5",2\n', [[1234.5, 2]]),
+        ("n;m\n1.234,5;2\n", [[1234.5, 2]]),
+    ],
+)
+def test_bare_numbers(text, expected, saved):
+    assert read_numbers(saved(text)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,5\n2,7\n", "two numbers, or one with a decimal comma"),
+        ("a\tb\n1,234\t5\n", "line 2 has '1,234'"),
+        ("a;b\n1.234;5\n", "thousands"),
+        ("a;b\n1,5;2.5\n", "one decimal mark"),
+        ("1.5,2,x\n3,4,5\n", "line 1, column 3, 'x' is not a number"),
+        ("a,b\n1.5,\n2,3\n", "line 2, column b needs a finite number"),
+        ("a,b\n1.5,2\n3\n", "line 3 has 1 cells"),
+        ("", "no numbers"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_doubtful_observations_name_the_cause(text, message, saved):
+    with pytest.raises(ValueError, match=f"table.csv.*{message}"):
+        read_numbers(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,q,y\n1,2,3\n", r"names the columns \['a', 'z'\].*'q'"),
+        ("a,z,z,y\n1,2,3,4\n", "2 columns are called 'z'"),
+        ("a,z,mean,sd\n1,2,3,4\n", "order is not known"),
+        ("a,z,y\n1,5,2,5,3,5\n", "line 2 has 6 cells"),
+        ("a,z,y\n1,,3\n", "line 2, column z"),
+    ],
+)
+def test_doubtful_simulations_name_the_cause(text, message, saved):
+    with pytest.raises(ValueError, match=message):
+        lfi.Simulations.from_csv(saved(text), ["a", "z"])
+
+
+def test_named_columns_set_the_order_and_blanks_are_failures(saved):
+    table = lfi.Simulations.from_csv(
+        saved("sd,a,mean,note\n4,1,3,x\n,2,NA,y\n"), ["a"], ["mean", "sd"]
+    )
+    assert table.summaries[0].tolist() == [3, 4] and table.failed.tolist() == [False, True]
+
+
+def test_csv_round_trip_keeps_text_as_text(tmp_path):
+    names, error = ["=cmd()", 'a,"b"'], "@Traceback\nline, two"
+    table = lfi.Simulations(
+        [[0.1, -1e-300], [3, 4]], [[1 / 3], [np.nan]], names=names, errors={1: error}
+    )
+    table.to_csv(tmp_path / "t.csv")
+    text = (tmp_path / "t.csv").read_text()
+    assert text.startswith("'=cmd()") and "'@Traceback" in text
+    back = lfi.Simulations.from_csv(tmp_path / "t.csv")
+    assert back.names == names and back.errors == {1: error}
+    assert back.theta.tolist() == table.theta.tolist() and back.summaries[0, 0] == 1 / 3
+
+
+@given(st.floats(allow_nan=False))
+def test_numbers_survive_text(value):
+    assert parse_number(format_number(value)) == value
+    assert parse_number(format_number(value).replace(".", ","), ",") == value
