@@ -258,6 +258,14 @@ VARIED = {
     "autoregression": Benchmark(
         _box(drift=(-2, 2), memory=(-0.9, 0.9)), _autoregression, _autoregression_log_likelihood
     ),
+    "long_series": _independent(
+        _box(height=(0.5, 3), place=(2, 8)),
+        lambda h, c: stats.norm(h * np.exp(-0.5 * (np.linspace(0, 10, 60) - c) ** 2), 0.3),
+    ),
+    "distractors": _independent(
+        _cube(2, 2),
+        lambda a, b: stats.norm(np.hstack([a + b, a**2, b] + [0 * a] * 100), 0.3),
+    ),
     "switch": _two_branches(
         _cube(2, 2),
         lambda a, b: (

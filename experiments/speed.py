@@ -42,9 +42,7 @@ def time():
     for surrogate in ["ExactGP", "DeepGP"]:
         method = f"lfi.BOLFI(surrogate=lfi.surrogates.{surrogate})"
         seconds, megabytes = numbers(JOB.format(method=method, budget=200))
-        print(
-            f"{surrogate}: {seconds:.1f} CPU s, {elfi / seconds:.1f} times faster, {megabytes:.0f} MB"
-        )
+        print(f"{surrogate}: {seconds:.1f} CPU s, {elfi / seconds:.1f}x, {megabytes:.0f} MB")
 
 
 def memory():

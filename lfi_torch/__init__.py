@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from lfi_torch import acquisition, distances, simulators, surrogates, tasks
     from lfi_torch.inference import Run, infer, load
     from lfi_torch.methods.bolfi import BOLFI
+    from lfi_torch.methods.emulated.method import EmulatedLikelihood
     from lfi_torch.posterior.result import Posterior
     from lfi_torch.problem.prior import Prior
     from lfi_torch.problem.problem import Problem
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BOLFI",
+    "EmulatedLikelihood",
     "Posterior",
     "Prior",
     "Problem",
@@ -35,6 +37,7 @@ __all__ = [
 
 _HOMES = {
     "BOLFI": "methods.bolfi",
+    "EmulatedLikelihood": "methods.emulated.method",
     "Posterior": "posterior.result",
     "Prior": "problem.prior",
     "Problem": "problem.problem",

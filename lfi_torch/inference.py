@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from lfi_torch.arguments import finite_number, whole_number
-from lfi_torch.methods.bolfi import BOLFI
+from lfi_torch.methods.emulated.method import EmulatedLikelihood
 from lfi_torch.posterior.result import Posterior
 from lfi_torch.posterior.stored import StoredPosterior
 from lfi_torch.problem.arrays import Array
@@ -55,7 +55,7 @@ def infer(
 
     Args:
         problem: what to infer.
-        method: how. By default `lfi.BOLFI()`.
+        method: how. By default `lfi.EmulatedLikelihood()`.
         budget: the most simulations that the run may hold, failed and resumed ones included.
         seed: fixes the whole run. By default the stored run's, or a fresh one.
         workers: local processes; or, with an `executor`, how many simulations to keep on it.
@@ -250,7 +250,7 @@ def _checked_method(problem: Problem, method: Method | None) -> Method:
         raise TypeError(f"problem must be an lfi.Problem; got {problem!r}.")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an instance, such as lfi.BOLFI(); got {method!r}.")
-    return method or BOLFI()
+    return method or EmulatedLikelihood()
 
 
 def _checked_device(device: str) -> str:

@@ -1,13 +1,14 @@
 """Small numerical tools that several parts share."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 
 import torch
 from threadpoolctl import ThreadpoolController
-from torch import Tensor
+from torch import Generator, Tensor
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -35,11 +36,54 @@ def first_component(x: Tensor) -> Tensor:
     return direction * direction[direction.abs().argmax()].sign()
 
 
+def cluster_seeds(points: Tensor, count: int, generator: Generator, refinements: int = 0) -> Tensor:
+    """Memberships (count, n) by k-means++, which gives even a far, light cluster a centre."""
+    points = points / (points.std(0, correction=0) + 1e-300)
+    centres, chance = [], torch.ones_like(points[:, 0])
+    for _ in range(count):
+        centres.append(
+            points[int(torch.multinomial(chance.cpu() + 1e-300, 1, generator=generator))]
+        )
+        gaps = (points - centres[-1]).square().sum(1)
+        chance = gaps if len(centres) == 1 else chance.minimum(gaps)
+    means = torch.stack(centres)
+    for _ in range(1 + refinements):
+        members = torch.nn.functional.one_hot(
+            squared_distances(points, means).argmin(1), count
+        ).T.to(points)
+        sizes = members.sum(1, keepdim=True)
+        means = (members @ points / sizes).where(sizes > 0, means)
+    return members
+
+
+def spread_rows(points: Tensor, count: int) -> Tensor:
+    """`count` rows of `points` (n, d), each the farthest from those before. They may repeat."""
+    gaps, rows = points.square().sum(1), []
+    for _ in range(count):
+        rows.append(gaps.argmax())
+        new = (points - points[rows[-1]]).square().sum(1)
+        gaps = new if len(rows) == 1 else gaps.minimum(new)
+    return torch.stack(rows)
+
+
+def pieces(tensor: Tensor, sizes: int | Sequence[int], dim: int = 0) -> tuple[Tensor, ...]:
+    """`tensor.split`, which itself returns CPU tensors on the `lazy` device that tests use."""
+    ends = (
+        range(sizes, tensor.shape[dim], sizes) if isinstance(sizes, int) else accumulate(sizes[:-1])
+    )
+    return tensor.tensor_split(list(ends), dim)
+
+
+def slices(tensor: Tensor, dim: int = 0) -> list[Tensor]:
+    """`tensor.unbind`, for the same reason."""
+    return [tensor.select(dim, i) for i in range(tensor.shape[dim])]
+
+
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
     """`function(rows)`, with at most `size` rows at a time, to bound memory."""
     if len(rows) <= size:
         return function(rows)
-    return torch.cat([function(chunk) for chunk in rows.split(max(size, 1))])
+    return torch.cat([function(chunk) for chunk in pieces(rows, max(size, 1))])
 
 
 def split_r_hat(chains: Tensor) -> Tensor:

@@ -20,3 +20,11 @@ def program(tmp_path_factory):
     path = tmp_path_factory.mktemp("my programs") / "model"
     subprocess.run(["cc", Path(__file__).parent / "problem" / "model.c", "-o", path], check=True)
     return path
+
+
+@pytest.fixture(scope="session")
+def lazy_backend():
+    """torch's `lazy` device computes real values and rejects CPU operands, as a GPU would."""
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()

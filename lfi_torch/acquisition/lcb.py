@@ -30,6 +30,8 @@ class LCB(AcquisitionFunction):
         X_pending: points (m, d) whose results are awaited.
     """
 
+    model: Surrogate
+
     def __init__(
         self,
         model: Surrogate,
@@ -42,9 +44,9 @@ class LCB(AcquisitionFunction):
         if finite_number("delta", delta, above=0) > 1:
             raise ValueError(f"delta is a probability, so it must be at most 1; got {delta}.")
         self.step, self.delta, self.quantile = whole_number("step", step), delta, quantile
-        self.X_pending = X_pending
+        self.set_X_pending(X_pending)
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         x, model, pending = X.reshape(-1, X.shape[-1]), self.model, self.X_pending
         mean, variance = discrepancy_moments(model, x, self.quantile, observation_noise=False)

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(
                 f"lfi: warning: {message}", file=sys.stderr
-            )  # type: ignore[assignment]
+            )
             module = import_module(f"lfi_torch.cli.{_COMMANDS[chosen.command][0]}")
             getattr(module, chosen.command)(chosen.options)
     except KeyboardInterrupt:

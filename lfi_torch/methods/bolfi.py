@@ -6,9 +6,9 @@ increasing transform, and an acquisition rule places simulations where Δ may be
     L(θ) = P(Δ < ε | θ) = Φ((ε − μ(θ)) / √v(θ)),
 
 with v including the noise. For a deep GP, μ and v are the quantile-conditioned moments, which
-gives eq. 25 of Aushev et al. (2022). Unless it is given, ε is the least predicted median: the
-least μ, or for a deep GP the least μ + 2.5 √v, since a normal's median lies that far above the
-mean of its lowest 30%. The paper's least μ makes the posterior too narrow, and drops modes.
+gives eq. 25 of Aushev et al. (2022). Unless it is given, ε is the least μ, which is a median.
+For a deep GP it is the least μ + 3 √v, a little above the median. The paper's least μ lies deep
+in the lower tail, where it makes the posterior too narrow and drops modes.
 """
 
 import copy
@@ -26,7 +26,7 @@ from lfi_torch.acquisition.moments import discrepancy_moments
 from lfi_torch.acquisition.optimiser import candidate_pool, clear_of, maximise
 from lfi_torch.acquisition.success import SuccessWeighted
 from lfi_torch.arguments import constructor, finite_number, whole_number
-from lfi_torch.methods.sequential import SequentialLearner
+from lfi_torch.methods.sequential import SequentialLearner, build_surrogate
 from lfi_torch.methods.state import under
 from lfi_torch.numerics import in_chunks, one_thread
 from lfi_torch.posterior.density import DensityPosterior
@@ -40,7 +40,7 @@ from lfi_torch.surrogates.exact import ExactGP
 from lfi_torch.surrogates.transforms import SoftLog, Transform
 
 _GROWTH_BETWEEN_FITS = 1.2
-_TAIL_WIDTHS = 2.5
+_TAIL_WIDTHS = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,9 @@ class BOLFI(Method):
             default, half of the budget.
         batch_size: acquisitions between updates of the surrogate. By default, one a worker.
         quantile: the lowest share of a deep GP's predictions that counts.
-        transform: a constructor of the map applied to distances; None for no map.
+        transform: a constructor of the map applied to distances; None for no map. The default
+            bends at the distances' tenth percentile for an exact GP, and at their median for a
+            deep GP, which models skew by itself.
     """
 
     surrogate: Callable[[], Surrogate] = ExactGP
@@ -85,7 +87,7 @@ class BOLFI(Method):
         if problem.iid:
             raise ValueError(
                 "BOLFI compares one simulation with one observation, so it cannot use iid=True. "
-                "Have the simulator return a whole data set, and pass a summary= of it."
+                "Use lfi.EmulatedLikelihood(), or simulate whole data sets with a summary= of them."
             )
         return _BOLFILearner(self, problem, setting)
 
@@ -113,11 +115,10 @@ class _Discrepancy(torch.nn.Module):
     def __init__(self, method: BOLFI, problem: Problem, device: str) -> None:
         super().__init__()
         self.problem, self.device = problem, device
-        self.surrogate, self.transform = method.surrogate(), (method.transform or Transform)()
-        if not isinstance(self.surrogate, Surrogate):
-            raise TypeError(
-                f"surrogate must build an lfi.surrogates.Surrogate; got {self.surrogate!r}."
-            )
+        self.surrogate = build_surrogate(method.surrogate)
+        self.transform = (method.transform or Transform)()
+        if method.transform is SoftLog and not self.surrogate.gaussian:
+            self.transform = SoftLog(knee=0.5)
         self.register_buffer("spread", torch.full([problem.summariser.size], torch.inf).double())
         self.register_buffer("fitted_size", torch.tensor(0))
 

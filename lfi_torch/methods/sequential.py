@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,9 +19,17 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.randomness import seeded
 from lfi_torch.running.interface import Learner, Setting, TooFewSimulations
+from lfi_torch.surrogates.base import Surrogate
 
 MAX_SIMULATIONS = 10_000
 _DESIGN, _ACQUISITION, _POSTERIOR = range(3)  # streams of the run's seed
+
+
+def build_surrogate(build: Callable[[], Surrogate]) -> Surrogate:
+    surrogate = build()
+    if not isinstance(surrogate, Surrogate):
+        raise TypeError(f"surrogate must build an lfi.surrogates.Surrogate; got {surrogate!r}.")
+    return surrogate
 
 
 class SequentialLearner(Learner):
@@ -54,12 +63,12 @@ class SequentialLearner(Learner):
     def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
         """The next `n` scaled points, given the scaled `pending` ones."""
 
-    @abstractmethod
     def model_state(self) -> dict[str, Tensor]:
-        """What the method has learnt; nothing before its first fit."""
+        """What the method carries from one fit to the next."""
+        return {}
 
-    @abstractmethod
-    def restore_model(self, state: dict[str, Tensor]) -> None: ...
+    def restore_model(self, state: dict[str, Tensor]) -> None:
+        """Take up a `model_state` that was not empty."""
 
     def state(self) -> dict[str, Array]:
         state = prefixed("model.", self.model_state()) | prefixed(
@@ -80,19 +89,21 @@ class SequentialLearner(Learner):
     @one_thread()
     def propose(self, done: Simulations, pending: Array, n: int) -> Array:
         issued = len(done) + len(pending)
-        ready = int((~done.failed).sum()) >= min(self.least, self.initial)
+        ready = int((~done.failed).sum()) >= self.least
         designed = min(n, max(0, self.initial - issued)) if ready else n
-        theta = torch.empty(0, len(self.prior.names), dtype=torch.float64)
-        if designed:
-            theta = self.prior.design(issued + designed, seeded(self.setting.seed, _DESIGN))[
-                issued:
-            ]
+        theta = self.design(issued, designed)
         if designed < n:
             awaited = self.prior.to_scaled(torch.cat([torch.from_numpy(pending), theta]))
             generator = seeded(self.setting.seed, _ACQUISITION, issued)
             x = self.acquire(done, awaited, n - designed, generator)
             theta = torch.cat([theta, self.prior.from_scaled(x)])
         return theta.numpy()
+
+    def design(self, first: int, n: int) -> Tensor:
+        """`n` points (n, d) of the run's space-filling sequence, from number `first` on."""
+        if n == 0:
+            return torch.empty(0, len(self.prior.names), dtype=torch.float64)
+        return self.prior.design(first + n, seeded(self.setting.seed, _DESIGN))[first:]
 
     def successes(self, done: Simulations) -> tuple[Tensor, Tensor]:
         """The scaled parameters and the summaries of the simulations that did not fail."""

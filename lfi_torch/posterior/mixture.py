@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from lfi_torch.numerics import LOG_2PI, in_chunks
+from lfi_torch.numerics import LOG_2PI, cluster_seeds, in_chunks
 from lfi_torch.randomness import normal
 
 
@@ -58,22 +58,11 @@ def fit_mixture(points: Tensor, generator: Generator) -> Mixture:
     for count in (1, 3, 8, 20):
         if count > 1 and n < 5 * count * (dimension + 1):
             break
-        fits.append(_expectation_maximisation(points, _seed_clusters(points, count, generator)))
+        fits.append(_expectation_maximisation(points, cluster_seeds(points, count, generator)))
         scores.append(float(fits[-1].log_prob(points).sum()) - penalty * len(fits[-1].weights))
         if len(scores) > 2 and scores[-1] < max(scores):
             break
     return fits[scores.index(max(scores))]
-
-
-def _seed_clusters(points: Tensor, count: int, generator: Generator) -> Tensor:
-    """Memberships (count, n) by k-means++ seeding, which gives a far, light mode a centre."""
-    points = points / (points.std(0, correction=0) + 1e-300)
-    gaps, chance = [], torch.ones_like(points[:, 0])
-    for _ in range(count):
-        centre = points[torch.multinomial(chance + 1e-300, 1, generator=generator)]
-        gaps.append((points - centre).square().sum(1))
-        chance = gaps[-1] if len(gaps) == 1 else chance.minimum(gaps[-1])
-    return torch.nn.functional.one_hot(torch.stack(gaps).argmin(0), count).T.to(points)
 
 
 def _expectation_maximisation(points: Tensor, shares: Tensor) -> Mixture:

@@ -15,7 +15,7 @@ _MARGIN = 2e-3
 
 
 class Chains(NamedTuple):
-    """`draws` (chains, n, d) in the user's units, with `r_hat` and `ess` (d,) for each parameter."""
+    """`draws` (chains, n, d) in the user's units, and each parameter's `r_hat` and `ess` (d,)."""
 
     draws: Tensor
     r_hat: Tensor

@@ -18,7 +18,7 @@ def corner(draws: Array, names: Sequence[str], truth: Array | None = None) -> Fi
     grid = figure.add_gridspec(d, d)
     bins, scales = zip(*(_bins(column) for column in draws.T))
     shown = [np.append(b, [] if truth is None else truth[i]) for i, b in enumerate(bins)]
-    for row, column in zip(*np.tril_indices(d)):
+    for row, column in np.argwhere(np.tri(d)).tolist():
         axes = figure.add_subplot(grid[row, column], xscale=scales[column])
         if row == column:
             axes.hist(draws[:, row], bins[row], color="C0", histtype="stepfilled")

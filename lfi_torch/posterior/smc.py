@@ -82,9 +82,16 @@ class Population:
 
 
 def tempered_smc(
-    target: Target, generator: Generator, anchors: Tensor | None = None, size: int = 2000
+    target: Target,
+    generator: Generator,
+    anchors: Tensor | None = None,
+    size: int = 2000,
+    rough: bool = False,
 ) -> Population:
-    """Carry `size` particles from the prior, and from near `anchors` (m, dimension), to `target`."""
+    """Carry `size` particles from the prior, and from near `anchors` (m, dimension), to `target`.
+
+    `rough` moves them less at each stage: enough to place simulations, not to report.
+    """
     start = _Start(target, anchors)
     particles, beta = start.evaluate(start.sample(4 * size, generator)), 0.0
     particles = particles.take(particles.log_target.isfinite())
@@ -99,7 +106,14 @@ def tempered_smc(
         beta = 1.0 if rise == 1 - beta else beta + rise
         particles = particles.take(_resample(rise * log_ratio, size, generator))
         proposal = fit_mixture(particles.x, generator).with_tails()
-        particles, mixed = _move(particles, start.evaluate, beta, proposal, generator, unmoved=0.1)
+        particles, mixed = _move(
+            particles,
+            start.evaluate,
+            beta,
+            proposal,
+            generator,
+            unmoved=0.1 if beta == 1 else 0.5 if rough else 0.25,
+        )
         if beta == 1:
             break
     proposal = fit_mixture(particles.x, generator).with_tails()

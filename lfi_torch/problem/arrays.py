@@ -21,7 +21,7 @@ def as_array(value: Any, name: str) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("complex values")
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{mend}; got a {type(value).__name__} ({error}).") from None

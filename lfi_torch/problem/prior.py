@@ -76,7 +76,7 @@ class Prior:
         """
         theta = self.as_theta(theta)
         rows = theta.reshape(-1, len(self.names))
-        total = sum(factor.log_prob(rows[:, columns]) for factor, columns in self._factors)
+        total = torch.stack([factor.log_prob(rows[:, i]) for factor, i in self._factors]).sum(0)
         log_prob = torch.nan_to_num(
             total - math.log(self._acceptance), -math.inf, -math.inf, -math.inf
         )

@@ -49,7 +49,7 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
             np.array2string(np.asarray(v), threshold=12)
             for v in (stored["observed"], problem.observed_summaries)
         )
-        return f"its observed data or summary differ: the observation's summaries were {old}, not {new}"
+        return f"its observed data or summary gave the summaries {old}, not {new}"
     if not _close(stored["distance"], _distance_probe(problem)):
         return "it has another distance"
     return None

@@ -5,6 +5,8 @@ from lfi_torch.surrogates.deep.model import DeepGP
 from lfi_torch.surrogates.deep.sghmc import SGHMC
 from lfi_torch.surrogates.deep.variational import IWVI
 from lfi_torch.surrogates.exact import ExactGP
+from lfi_torch.surrogates.flexible import FlexibleGP
+from lfi_torch.surrogates.latent import LatentGP
 from lfi_torch.surrogates.transforms import SoftLog
 
-__all__ = ["IWVI", "SGHMC", "DeepGP", "ExactGP", "SoftLog", "Surrogate"]
+__all__ = ["IWVI", "SGHMC", "DeepGP", "ExactGP", "FlexibleGP", "LatentGP", "SoftLog", "Surrogate"]

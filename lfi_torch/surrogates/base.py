@@ -16,6 +16,8 @@ from lfi_torch.numerics import one_thread
 from lfi_torch.randomness import seeded
 from lfi_torch.surrogates.transforms import Standardise, Transform
 
+NUMERICAL_FAULTS = FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError
+
 
 class Surrogate(Model):
     """A model of p(y | x), built without data and then fitted. It is also a BoTorch model.
@@ -65,7 +67,7 @@ class Surrogate(Model):
         self._require_fit()
         y, x = y.to(self.train_y), x.to(self.train_x)
         log_prob = self._log_prob(self.y_scaling(self.transform(y)), self.x_scaling(x))
-        return log_prob + (self.transform.log_slope(y) + self.y_scaling.log_slope(y)).sum(-1)
+        return log_prob + self._log_slope(y).sum(-1)
 
     def sample(self, x: Tensor, n: int = 1, generator: Generator | None = None) -> Tensor:
         """Predictive draws (n, ..., k), independent for each row of `x` (..., d)."""
@@ -85,7 +87,7 @@ class Surrogate(Model):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
-    ) -> Posterior:
+    ) -> Any:
         """BoTorch's posterior, with draws (..., q, k), at `X` (..., q, d)."""
         self._require_fit()
         if output_indices is not None or not isinstance(observation_noise, bool):
@@ -124,6 +126,9 @@ class Surrogate(Model):
     def _posterior(self, X: Tensor, observation_noise: bool) -> Posterior:
         """Unlike the others, this takes and gives values that are not standardised."""
 
+    def _log_slope(self, y: Tensor) -> Tensor:
+        return self.transform.log_slope(y) + self.y_scaling.log_slope(y)
+
     def _standardised_data(self) -> tuple[Tensor, Tensor]:
         return self.x_scaling(self.train_x), self.y_scaling(self.transform(self.train_y))
 
@@ -143,7 +148,7 @@ class Surrogate(Model):
                 self._train(*self._standardised_data(), generator, thorough)
             self.requires_grad_(False)
             self._prepare()
-        except (FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError) as error:
+        except NUMERICAL_FAULTS as error:
             if last_good is None:
                 raise
             message = f"{type(self).__name__} keeps its last good fit, as this one failed: {error}"

@@ -19,11 +19,13 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from lfi_torch.bfgs import minimise
-from lfi_torch.numerics import LOG_2PI, squared_distances
+from lfi_torch.numerics import LOG_2PI, pieces, spread_rows, squared_distances
+from lfi_torch.surrogates.relevance import posterior_weights, updated_variances
 
 NOISE_FLOOR = 1e-7
 _LOG2_E = math.log2(math.e)
 _EP_STEP = 0.7
+_SWITCHED_OFF = -30.0
 
 
 def on_log_scale() -> Positive:
@@ -66,6 +68,7 @@ class Regression(nn.Module):
     """Targets and their relative variances ν are (k, n); predictions are (k, m).
 
     With `known_noise`, σ² stays at 1. `log_size` is about the expected log variance of f.
+    With more points than `rank`, predictions use that many as inducing points (FITC).
     """
 
     def __init__(
@@ -77,9 +80,12 @@ class Regression(nn.Module):
         smooth: bool = False,
         known_noise: bool = False,
         log_size: float = -1.0,
+        rank: int | None = None,
     ) -> None:
         super().__init__()
         self.smooth, self.dimension, self.known_noise = smooth, dimension, known_noise
+        self.rank = rank
+        self._restorer: Tensor | None = None
         shape = {"batch_shape": torch.Size([outputs])}
         stationary = (RBFKernel if smooth else MaternKernel)(
             ard_num_dims=dimension, lengthscale_constraint=on_log_scale(), **shape
@@ -102,40 +108,93 @@ class Regression(nn.Module):
 
     @hyperparameters.setter
     def hyperparameters(self, table: Tensor) -> None:
-        for part, values in zip(self._raw(), self._split(table)):
-            part.data = values.reshape(part.shape).clone()
+        with torch.no_grad():
+            for part, values in zip(self._raw(), self._split(table)):
+                part.copy_(values.reshape(part.shape))
 
     @property
     def noise(self) -> Tensor:
         return self.log_noise.exp() + NOISE_FLOOR
 
     def optimise(
-        self, x: Tensor, targets: Tensor, variances: Tensor, *, restart: bool, evaluations: int = 60
+        self,
+        x: Tensor,
+        targets: Tensor,
+        variances: Tensor,
+        *,
+        restart: bool,
+        evaluations: int = 60,
+        tolerance: float = 0.02,
     ) -> None:
         """Improve the hyperparameters. With `restart`, also try from a short lengthscale."""
-        starts, k = self.hyperparameters, len(targets)
+        table = self.hyperparameters
+        curved = (~self.straight).nonzero()[:, 0]
+        starts, k = table[curved], len(curved)
+        if k == 0:
+            return
         if restart:
             wiggly = self.prior.loc.repeat(k, 1)
             wiggly[:, : self.dimension] -= 1.5
             starts = torch.cat([starts, wiggly])
 
-        def objective(table: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            group = max(1, 2**18 // len(x) ** 2)  # more would fall out of the cache
-            parts = [
-                self.loss(part, x, targets[which % k], variances[which % k])
-                for part, which in zip(table.split(group), rows.split(group))
-            ]
-            return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+        def objective(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            return self._losses(points, x, targets[curved[rows % k]], variances[curved[rows % k]])
 
-        found, values = minimise(objective, starts, evaluations=evaluations)
-        best = values.view(-1, k).argmin(0)
-        self.hyperparameters = found[best * k + torch.arange(k, device=x.device)]
+        found, values = minimise(objective, starts, evaluations=evaluations, tolerance=tolerance)
+        best = values.view(-1, k).argmin(0) * k + torch.arange(k, device=x.device)
+        self.hyperparameters = table.index_copy(0, curved, found[best])
+
+    @property
+    def straight(self) -> Tensor:
+        """Which outputs (k,) have been reduced to a linear trend."""
+        return self.curve.raw_outputscale.detach() <= _SWITCHED_OFF
+
+    @torch.no_grad()
+    def straighten(self, x: Tensor, targets: Tensor, variances: Tensor) -> None:
+        """Reduce to a sparse linear trend each output whose curve does not earn its parameters.
+
+        Left alone, a curve with d lengthscales always finds something in the noise.
+        """
+        table, design = self.hyperparameters, torch.cat([torch.ones_like(x[:, :1]), x], 1)
+        noise, relevance = self.noise[:, None], design.new_ones(len(table), design.shape[1])
+        groups = torch.arange(design.shape[1], device=x.device)
+        for step in range(24):
+            weighted = design * (noise * variances).reciprocal()[..., None]
+            found = posterior_weights(
+                weighted.mT @ design, (weighted * targets[..., None]).sum(1), relevance
+            )
+            scepticism = (step >= 4) * 2 * math.log(2 * self.dimension)
+            relevance = updated_variances(found, relevance, groups, scepticism)
+            relevance[:, 0] = 1.0
+            if not self.known_noise:
+                errors = (targets - found.mean @ design.T).square() + (
+                    (design @ found.covariance) * design
+                ).sum(2)
+                noise = (errors / variances).mean(1, True).clamp_min(NOISE_FLOOR)
+        off = torch.full_like(noise, _SWITCHED_OFF)
+        line = torch.cat([table[:, : self.dimension], off, relevance[:, 1:].log(), noise.log()], 1)
+        curved, straight = (
+            self._losses(option, x, targets, variances)[0] + self.prior.log_prob(option).sum(1)
+            for option in (table, line)
+        )
+        simpler = self.straight | (straight < curved + 2 + 0.7 * self.dimension)
+        self.hyperparameters = line.where(simpler[:, None], table)
+
+    def _losses(
+        self, table: Tensor, x: Tensor, targets: Tensor, variances: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        group = max(1, 2**17 // len(x) ** 2)  # more would fall out of the cache
+        parts = [
+            self.loss(part, x, *data)
+            for part, *data in zip(*(pieces(t, group) for t in (table, targets, variances)))
+        ]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     @torch.no_grad()
     def loss(
         self, table: Tensor, x: Tensor, targets: Tensor, variances: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The negative log posterior (b,) of hyperparameters `table` (b, 2d + 2), and its gradient."""
+        """The negative log posterior (b,) of each row of `table` (b, 2d + 2), and its gradient."""
         lengthscale, scale, slopes, noise = self._split(table.exp())
         z = x / lengthscale[:, None]
         squared = squared_distances(z, z)
@@ -174,13 +233,36 @@ class Regression(nn.Module):
         self._lengthscale, self._scale, self._slopes, noise = self._split(
             self.hyperparameters.exp()
         )
-        kernel = self.kernel(x, x)
-        kernel.diagonal(0, 1, 2).add_(noise * variances + NOISE_FLOOR)
-        identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
-        root = psd_safe_cholesky(kernel, max_tries=8)
-        self._x = x
-        self._whitener = torch.linalg.solve_triangular(root, identity, upper=False).mT
+        own = noise * variances + NOISE_FLOOR
+        rank = self.rank
+        if rank is not None and self.straight.all():
+            rank = 4 * self.dimension + 4  # a few points span a linear trend exactly
+        if rank is not None and len(x) > rank:
+            self._condition_sparsely(x, targets, own, rank)
+            return
+        self._x, self._whitener = x, _inverse_root(self.kernel(x, x) + own.diag_embed())
         self._alpha = self._whitener @ (self._whitener.mT @ targets[..., None])
+        self._restorer = None
+        precision = self._whitener.square().sum(2)
+        self._left_out = self._alpha[..., 0] / precision, 1 / precision
+
+    def _condition_sparsely(self, x: Tensor, targets: Tensor, own: Tensor, rank: int) -> None:
+        # Half cover the whole range, and half follow the points' density.
+        stride = torch.linspace(0, len(x) - 1, rank // 2, device=x.device).long()
+        self._x = x[torch.cat([spread_rows(x, rank // 2), stride]).unique()]
+        identity = torch.eye(len(self._x), dtype=x.dtype, device=x.device)
+        jitter = 1e-9 * (1 + self._scale[..., None]) * identity
+        self._whitener = _inverse_root(self.kernel(self._x, self._x) + jitter)
+        features = self.kernel(x, self._x) @ self._whitener
+        total = own + (self._prior_variance(x) - features.square().sum(2)).clamp_min(0)
+        root = _inverse_root(identity + (features / total[..., None]).mT @ features)
+        weights = root @ (root.mT @ (features.mT @ (targets / total)[..., None]))
+        self._alpha, self._restorer = self._whitener @ weights, root
+        kept = (1 - (features @ root).square().sum(2) / total).clamp_min(1e-9)
+        self._left_out = (targets - (features @ weights)[..., 0]) / kept, total / kept
+
+    def _prior_variance(self, x: Tensor) -> Tensor:
+        return self._scale + self._slopes @ x.square().T + 1
 
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         """The prior covariance (..., k, n, m) of `a` (..., 1, n, d) and `b` (..., 1, m, d)."""
@@ -191,17 +273,19 @@ class Regression(nn.Module):
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance (k, m) of f at `x` (m, d)."""
         means, variances = [], []
-        for chunk in x.split(max(64, 2**17 // self._alpha.numel())):
+        for chunk in pieces(x, max(64, 2**17 // self._alpha.numel())):
             cross = self.kernel(chunk, self._x)
-            prior = self._scale + self._slopes @ chunk.square().T + 1
+            features = cross @ self._whitener
+            variance = self._prior_variance(chunk) - features.square().sum(2)
+            if self._restorer is not None:
+                variance = variance + (features @ self._restorer).square().sum(2)
             means.append((cross @ self._alpha)[..., 0])
-            variances.append(prior - (cross @ self._whitener).square().sum(2))
+            variances.append(variance)
         return torch.cat(means, 1), torch.cat(variances, 1).clamp_min(1e-12)
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each target's residual (k, n) from a fit to the others, and its variance with noise."""
-        precision = self._whitener.square().sum(2)
-        return self._alpha[..., 0] / precision, 1 / precision
+        return self._left_out
 
     def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The mean and variance (k, n) of f at each training point, given the other `sites`."""
@@ -216,7 +300,10 @@ class Regression(nn.Module):
             torch.einsum("...kni,kij->...knj", self.kernel(part, self._x), self._whitener)
             for part in (a, b)
         )
-        return self.kernel(a, b) - left @ right.mT
+        covariance = self.kernel(a, b) - left @ right.mT
+        if self._restorer is None:
+            return covariance
+        return covariance + (left @ self._restorer) @ (right @ self._restorer).mT
 
     def _raw(self) -> list[nn.Parameter]:
         curve = self.curve
@@ -228,4 +315,11 @@ class Regression(nn.Module):
         ]
 
     def _split(self, table: Tensor) -> tuple[Tensor, ...]:
-        return table.split([self.dimension, 1, self.dimension, 1], 1)
+        return pieces(table, [self.dimension, 1, self.dimension, 1], 1)
+
+
+def _inverse_root(matrix: Tensor) -> Tensor:
+    """R with R Rᵀ = `matrix`⁻¹."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = psd_safe_cholesky(matrix, max_tries=8)
+    return torch.linalg.solve_triangular(root, identity, upper=False).mT

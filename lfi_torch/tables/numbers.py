@@ -61,6 +61,6 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     if doubtful and not certain:
         raise ValueError(
             f"line {doubtful[0]} has {doubtful[1]!r}, whose mark could be a decimal or a thousands "
-            "mark. Save the file with decimal points, commas between columns, and no thousands marks."
+            "mark. Save it with decimal points, commas between columns, and no thousands marks."
         )
     return next(iter(certain), ".")

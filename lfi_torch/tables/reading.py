@@ -117,7 +117,7 @@ def read_numbers(path: str | os.PathLike[str], names: Sequence[str] | None = Non
             return table.numbers(table.columns(names), required=len(names))
     with _named_in_errors(path):
         text = decode(Path(path).read_bytes(), [])
-        tables = [table for delimiter in DELIMITERS if (table := _numeric_part(text, delimiter))]
+        tables = [part for delimiter in DELIMITERS if (part := _numeric_part(text, delimiter))]
         if not tables:
             raise ValueError("it holds no numbers.")
         table = max(tables, key=_plausibility)

@@ -14,7 +14,7 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-from lfi_torch.numerics import squared_distances
+from lfi_torch.numerics import pieces, squared_distances
 from lfi_torch.surrogates.regression import correlation, on_log_scale
 
 JITTER = 1e-6
@@ -106,5 +106,5 @@ class Encoder(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation (n, 1)."""
-        mean, raw = self.network(torch.cat([x, y], -1)).chunk(2, -1)
+        mean, raw = pieces(self.network(torch.cat([x, y], -1)), 1, -1)
         return mean, nn.functional.softplus(raw - 3)

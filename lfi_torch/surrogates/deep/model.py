@@ -15,7 +15,7 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch.arguments import finite_number, whole_number
-from lfi_torch.numerics import normal_log_prob, normal_quantiles, split_r_hat
+from lfi_torch.numerics import normal_log_prob, normal_quantiles, pieces, slices, split_r_hat
 from lfi_torch.randomness import normal, seeded, sobol
 from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.deep.layers import Inducing
@@ -143,14 +143,13 @@ class DeepGP(Surrogate):
         """Each path's mean and variance (..., paths, k) of f at `x` (..., d)."""
         u = self._inducing((torch.arange(self.paths, device=x.device) + 0.5) / self.paths)
         last, parts = self.network.stack[-1], []
-        for chunk in x.reshape(-1, x.shape[-1]).split(max(1, 4096 // self.paths)):
+        for chunk in pieces(x.reshape(-1, x.shape[-1]), max(1, 4096 // self.paths)):
             normals = self.path_normals[:, None, None].expand(-1, len(chunk), 1, -1)
             rows = chunk[:, None].expand(self.paths, -1, 1, -1)
             inputs = self.network.hidden(rows, normals[..., :1], u, normals[..., 1:])
             parts.append(torch.stack(last.marginals(last.features(inputs), u[-1])))
-        mean, variance = (
-            torch.cat(parts, 2).transpose(1, 2).reshape(2, *x.shape[:-1], self.paths, -1)
-        )
+        both = torch.cat(parts, 2).transpose(1, 2)
+        mean, variance = slices(both.reshape(2, *x.shape[:-1], self.paths, -1))
         return mean, variance
 
     def _push(self, x: Tensor, normals: Tensor, observation_noise: bool) -> Tensor:
@@ -158,7 +157,7 @@ class DeepGP(Surrogate):
         shape, k = normals.shape[:-1], self.num_outputs
         x = x.expand(*shape, -1).reshape(-1, 1, shape[-1], x.shape[-1])
         sizes = [1, 1, len(self.network.layers) - 1, k, k]
-        level, w, inner, outer, noise = normals.reshape(*x.shape[:-1], -1).split(sizes, -1)
+        level, w, inner, outer, noise = pieces(normals.reshape(*x.shape[:-1], -1), sizes, -1)
         u = self._inducing(torch.special.ndtr(level[:, 0, 0, 0]))
         f = self.network.stack[-1].draw(self.network.hidden(x, w, u, inner), u[-1], outer)
         return (f + observation_noise * self.network.noise.sqrt() * noise).reshape(*shape, k)

@@ -3,7 +3,8 @@
 A latent w ~ N(0, 1) joins x. Each inner layer moves x by a scalar GP along a fixed direction,
 and the last layer f gives the mean of y ~ N(f, σ²). With K draws w_k from q(w | x, y),
 
-    log p(y) ≥ Σ_n E log (1/K) Σ_k exp(E_f log N(y_n; f(h_nk), σ²)) p(w_nk) / q(w_nk) − Σ KL(q(u) ‖ p(u))
+    log p(y) ≥ Σ_n E log (1/K) Σ_k exp(E_f log N(y_n; f(h_nk), σ²)) p(w_nk) / q(w_nk)
+               − Σ KL(q(u) ‖ p(u))
 
 where h_n1 … h_nK come from one joint draw of the inner layers, and E_f is in closed form.
 """
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from lfi_torch.numerics import first_component, normal_log_prob
+from lfi_torch.numerics import first_component, normal_log_prob, squared_distances
 from lfi_torch.randomness import borrowed_global_state, normal
 from lfi_torch.surrogates.deep.layers import Encoder, Inducing, Layer
 
@@ -122,7 +123,7 @@ def _k_means(x: Tensor, count: int, generator: Generator, repeat: bool) -> Tenso
     rows = torch.randperm(max(len(x), count * repeat), generator=generator)[:count] % len(x)
     centres = x[rows.to(x.device)]
     for _ in range(10 if len(x) > count else 0):
-        members = nn.functional.one_hot(torch.cdist(x, centres).argmin(1), count).to(x)
+        members = nn.functional.one_hot(squared_distances(x, centres).argmin(1), count).to(x)
         sizes = members.sum(0)[:, None]
         centres = (members.T @ x / sizes).where(sizes > 0, centres)
     return centres

@@ -27,12 +27,13 @@ def start_from_exact_gp(network: Network, x: Tensor, y: Tensor, generator: Gener
     longest = math.log(2 * math.sqrt(dimension))
     lengthscales = pilot.hyperparameters[:, :dimension].amin(0).clamp(max=longest)
     *inner, last = network.stack
-    last.kernel.base_kernel.raw_lengthscale.data[0, :dimension] = lengthscales
-    for layer in inner:  # near its prior, but too weak to blur what the last layer resolves
-        layer.kernel.raw_outputscale.data.copy_(2 * (lengthscales.min() + math.log(0.05)))
-        layer.root.data = 0.5 * layer.root.data.sign()
-    share = 1.0 if network.encoder is None else 0.2  # the latent will explain the rest
-    network.log_noise.data = (share * pilot.noise.detach()).clamp_min(1e-4).log()
+    with torch.no_grad():
+        last.kernel.base_kernel.raw_lengthscale[0, :dimension] = lengthscales
+        for layer in inner:  # near its prior, but too weak to blur what the last layer resolves
+            layer.kernel.raw_outputscale.copy_(2 * (lengthscales.min() + math.log(0.05)))
+            layer.root.copy_(0.5 * layer.root.sign())
+        share = 1.0 if network.encoder is None else 0.2  # the latent will explain the rest
+        network.log_noise.copy_((share * pilot.noise).clamp_min(1e-4).log())
     if network.encoder is not None:
         residuals, variances = pilot.left_out()
         scores = (residuals / variances.sqrt()).T

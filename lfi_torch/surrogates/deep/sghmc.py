@@ -18,6 +18,7 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch.arguments import finite_number, whole_number
+from lfi_torch.numerics import pieces
 from lfi_torch.randomness import normal
 from lfi_torch.surrogates.deep.layers import Inducing
 from lfi_torch.surrogates.deep.network import Network
@@ -96,4 +97,4 @@ class SGHMC(Inference):
 def by_layer(network: Network, values: Tensor) -> list[Inducing]:
     """Cut `values` (members, all layers' outputs, m) into each layer's share."""
     sizes = [layer.mean.shape[1] for layer in network.stack]
-    return [Inducing(part) for part in values.split(sizes, 1)]
+    return [Inducing(part) for part in pieces(values, sizes, 1)]

@@ -1,0 +1,1 @@
+"""The default method: a surrogate of the summaries themselves gives the likelihood."""

@@ -1,0 +1,39 @@
+"""Summaries as a Markov chain, which suits a time series:
+
+    p(y | x) = p(y_1 | x) Π_j p(y_j | x, y_(j−1))
+
+Each factor is a GP of its own. Correlations that change with x, or from step to step, are then
+part of a mean function, where they are easy to learn.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from lfi_torch.surrogates.flexible import FlexibleGP
+
+
+class Chain:
+    """Fitted to `x` (n, d) and `y` (n, k). It has only what a candidate likelihood needs."""
+
+    def __init__(self, x: Tensor, y: Tensor, generator: Generator) -> None:
+        self.links = []
+        for j in range(y.shape[1]):
+            link = FlexibleGP().fit(_inputs(x, y, j), y[:, j : j + 1], generator)
+            if link.promise(generator, 2) > 2:
+                link = FlexibleGP(components=2).fit_after(link, generator)
+            self.links.append(link)
+
+    def held_out(self) -> Tensor:
+        return torch.stack([link.held_out() for link in self.links]).sum(0)
+
+    def log_prob(self, y: Tensor, x: Tensor) -> Tensor:
+        terms = [
+            link.log_prob(y[..., j : j + 1], _inputs(x, y, j)) for j, link in enumerate(self.links)
+        ]
+        return torch.stack(terms).sum(0)
+
+
+def _inputs(x: Tensor, y: Tensor, j: int) -> Tensor:
+    shape = torch.broadcast_shapes(x.shape[:-1], y.shape[:-1])
+    previous = y[..., max(j - 1, 0) : j].to(x)
+    return torch.cat([x.expand(*shape, -1), previous.expand(*shape, previous.shape[-1])], -1)
