@@ -41,6 +41,7 @@ from lfi_torch.surrogates.transforms import SoftLog, Transform
 
 _GROWTH_BETWEEN_FITS = 1.2
 _TAIL_WIDTHS = 3.0
+_FLATTENING = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +111,7 @@ class _Discrepancy(torch.nn.Module):
     """The surrogate, with the scales that turn summaries into its targets."""
 
     spread: Tensor
+    ceiling: Tensor
     fitted_size: Tensor
 
     def __init__(self, method: BOLFI, problem: Problem, device: str) -> None:
@@ -120,6 +122,7 @@ class _Discrepancy(torch.nn.Module):
         if method.transform is SoftLog and not self.surrogate.gaussian:
             self.transform = SoftLog(knee=0.5)
         self.register_buffer("spread", torch.full([problem.summariser.size], torch.inf).double())
+        self.register_buffer("ceiling", torch.tensor(torch.inf).double())
         self.register_buffer("fitted_size", torch.tensor(0))
 
     def distances(self, summaries: Tensor) -> Tensor:
@@ -137,15 +140,20 @@ class _Discrepancy(torch.nn.Module):
         values = self.distances(summaries)
         if not self.surrogate.fitted:
             self.transform.adapt(values[:, None])
+            # How far the farthest are does not matter, and a few wild ones would swamp the fit.
+            low, high = self.transform(values).quantile(values.new_tensor([0.1, 0.85]))
+            self.ceiling = (high + (high - low) / 2).where(high > low, torch.inf)
+        targets = self.transform(values[:, None]).clamp(max=self.ceiling)
         thorough = final or len(x) >= _GROWTH_BETWEEN_FITS * int(self.fitted_size)
         learn = self.surrogate.fit if thorough else self.surrogate.update
-        learn(x.to(self.device), self.transform(values[:, None]).to(self.device), generator)
+        learn(x.to(self.device), targets.to(self.device), generator)
         if thorough:
             self.fitted_size = torch.tensor(len(x))
         return values
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.spread, self.fitted_size = state["spread"], state["fitted_size"]
+        self.spread, self.ceiling = state["spread"], state["ceiling"]
+        self.fitted_size = state["fitted_size"]
         self.transform.adapt(torch.ones(1, 1, dtype=torch.float64))
         self.transform.load_state_dict(under("transform.", state))
         inner = under("surrogate.", state)
@@ -177,7 +185,7 @@ class _BOLFILearner(SequentialLearner):
                 # Quantile-conditioned moments hold the noise, so no number of visits wears a
                 # peak down. A crowded one gives way to a draw that may reach the other modes.
                 pool = pool[clear_of(pool, pending, spacing)]
-                log_weights = 0.5 * self._likelihood(self.model, promising)[0](pool)
+                log_weights = _FLATTENING * self._likelihood(self.model, promising)[0](pool)
                 if log_success is not None:
                     log_weights += log_success(pool.to(self.setting.device)).cpu()
                 best = pool[torch.multinomial(log_weights.softmax(0), 1, generator=generator)[0]]

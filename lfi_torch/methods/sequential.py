@@ -89,7 +89,9 @@ class SequentialLearner(Learner):
     @one_thread()
     def propose(self, done: Simulations, pending: Array, n: int) -> Array:
         issued = len(done) + len(pending)
-        ready = int((~done.failed).sum()) >= self.least
+        # Repeats of one point teach a surrogate nothing about the others.
+        places = len((1000 * self.successes(done)[0]).round().unique(dim=0))
+        ready = int((~done.failed).sum()) >= self.least and places > self.prior.dimension
         designed = min(n, max(0, self.initial - issued)) if ready else n
         theta = self.design(issued, designed)
         if designed < n:

@@ -22,7 +22,10 @@ def robust_spread(summaries: Array) -> Array:
     constant column has an infinite one, which drops it from distances.
     """
     deviations = np.abs(summaries - np.median(summaries, axis=0))
-    rounding = 1e-13 * np.median(np.abs(summaries), axis=0)
+    rounding = np.maximum(
+        1e-13 * np.median(np.abs(summaries), axis=0),
+        1e-9 * np.quantile(deviations, 0.9, axis=0, method="lower"),
+    )
     moved = [column[column > least] for column, least in zip(deviations.T, rounding)]
     return np.array([1.4826 * np.median(column) if len(column) else np.inf for column in moved])
 

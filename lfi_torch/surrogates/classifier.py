@@ -22,7 +22,7 @@ class SuccessClassifier(nn.Module):
     def __init__(self, dimension: int, like: Tensor) -> None:
         super().__init__()
         self.regression = Regression(
-            1, dimension, like, smooth=True, known_noise=True, log_size=2.0
+            1, dimension, like, smooth=True, known_noise=True, log_size=3.5
         )
 
     @torch.no_grad()

@@ -147,7 +147,7 @@ class FlexibleGP(Surrogate):
             self.site_targets, self.site_variances = y_white.T, g.exp().T
         y, sites, mixed = y @ self.whitening, self._sites, self.components > 1
         thorough = thorough and self._columns is None
-        sweeps = (7 if mixed else 4) if thorough else 1
+        sweeps = (9 if mixed else 4) if thorough else 1
         for sweep in range(sweeps + 1):
             self.regression.condition(x, *sites)
             f, v = (part.T for part in self.regression.cavities(sites))
@@ -170,6 +170,8 @@ class FlexibleGP(Surrogate):
                 sites = Sites(y.T, g.exp().T)
             if thorough and sweep % 2 == 1:
                 some = x[rows], sites.targets[:, rows], sites.variances[:, rows]
+                if mixed and sweep == 1:
+                    self.regression.revive()
                 self.regression.optimise(*some, restart=False, evaluations=7, tolerance=0.1)
                 if sweep >= sweeps - 2:
                     self.regression.straighten(*some)

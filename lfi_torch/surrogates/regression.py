@@ -149,6 +149,14 @@ class Regression(nn.Module):
         """Which outputs (k,) have been reduced to a linear trend."""
         return self.curve.raw_outputscale.detach() <= _SWITCHED_OFF
 
+    def revive(self) -> None:
+        """Give straight outputs a curve again, for when the noise proves smaller than it seemed."""
+        fresh = torch.cat(
+            [self.prior.loc[:-1].expand(len(self.log_noise), -1), self.log_noise.detach()[:, None]],
+            1,
+        )
+        self.hyperparameters = fresh.where(self.straight[:, None], self.hyperparameters)
+
     @torch.no_grad()
     def straighten(self, x: Tensor, targets: Tensor, variances: Tensor) -> None:
         """Reduce to a sparse linear trend each output whose curve does not earn its parameters.

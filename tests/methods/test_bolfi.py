@@ -50,7 +50,7 @@ def test_the_deep_gps_likelihood_is_equation_25():
 
 @pytest.mark.slow
 def test_the_deep_gp_beats_the_exact_one_on_two_branches():
-    task = lfi.tasks.te2(observed=0.047)
+    task = lfi.tasks.te2(observed=0.18)
     reference = task.reference(4000)
     deep, exact = (
         wasserstein(
@@ -61,7 +61,7 @@ def test_the_deep_gp_beats_the_exact_one_on_two_branches():
         )
         for surrogate in (DeepGP, lfi.surrogates.ExactGP)
     )
-    assert deep < exact
+    assert deep < 0.6 * exact
 
 
 @pytest.mark.parametrize("surrogate", [lfi.surrogates.ExactGP, QUICK_DEEP_GP])

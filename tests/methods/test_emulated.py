@@ -24,9 +24,13 @@ def draws(posterior):
 
 def test_it_is_the_default_and_finds_a_normal_posterior_with_correlated_noise():
     covariance = [[0.09, 0.08], [0.08, 0.09]]
-    problem = lfi.Problem(WIDE, lambda theta, rng: rng.multivariate_normal(theta, covariance), [0.5, -1])
+    problem = lfi.Problem(
+        WIDE, lambda theta, rng: rng.multivariate_normal(theta, covariance), [0.5, -1]
+    )
     posterior = infer(problem, budget=160)
-    assert wasserstein(RNG.multivariate_normal([0.5, -1], covariance, 9999), draws(posterior)) < 0.25
+    assert (
+        wasserstein(RNG.multivariate_normal([0.5, -1], covariance, 9999), draws(posterior)) < 0.25
+    )
     assert np.corrcoef(draws(posterior).T)[0, 1] == pytest.approx(0.89, abs=0.06)
     assert sum(posterior.models.values()) == pytest.approx(1)
     assert max(posterior.models, key=posterior.models.get) in posterior.summary()
@@ -53,21 +57,27 @@ def test_noise_along_a_curve_and_two_modes():
 
 
 def test_a_posterior_1000_times_narrower_than_its_prior():
-    problem = square_problem(lambda t, rng: rng.normal([np.sin(2 * t[0]), t[0] * t[1] + t[1]], 3e-4), [np.sin(0.6), 0.78])
+    problem = square_problem(
+        lambda t, rng: rng.normal([np.sin(2 * t[0]), t[0] * t[1] + t[1]], 3e-4), [np.sin(0.6), 0.78]
+    )
     found = draws(infer(problem, budget=120))
     assert found.mean(0) == pytest.approx([0.3, 0.6], abs=1.5e-4)
     assert found[:, 0].std() == pytest.approx(3e-4 / (2 * np.cos(0.6)), rel=0.35)
 
 
 def test_few_simulations_give_a_wider_answer():
-    problem = lfi.Problem({"t": stats.uniform(0, 3)}, lambda t, rng: rng.normal(np.exp(np.sin(t / 2) * t), 0.01), 3.0)
+    problem = lfi.Problem(
+        {"t": stats.uniform(0, 3)}, lambda t, rng: rng.normal(np.exp(np.sin(t / 2) * t), 0.01), 3.0
+    )
     few, many = (draws(infer(problem, budget=budget)).std() for budget in (6, 60))
     assert few > 2 * many
 
 
 def test_independent_draws_multiply():
     observed = np.random.default_rng(1).normal(0.7, 1, 16)
-    problem = lfi.Problem({"mu": stats.norm(0, 2)}, lambda mu, rng: rng.normal(mu, 1), observed, iid=True)
+    problem = lfi.Problem(
+        {"mu": stats.norm(0, 2)}, lambda mu, rng: rng.normal(mu, 1), observed, iid=True
+    )
     found = draws(infer(problem, budget=240))
     assert found.mean() == pytest.approx(observed.sum() / 16.25, abs=0.15)
     assert found.std() == pytest.approx(16.25**-0.5, rel=0.25)
@@ -75,7 +85,9 @@ def test_independent_draws_multiply():
 
 def test_many_draws_cannot_outrun_the_surrogates_own_error():
     observed = np.random.default_rng(1).normal(0.7, 1, 1000)
-    problem = lfi.Problem({"mu": stats.norm(0, 2)}, lambda mu, rng: rng.normal(mu, 1), observed, iid=True)
+    problem = lfi.Problem(
+        {"mu": stats.norm(0, 2)}, lambda mu, rng: rng.normal(mu, 1), observed, iid=True
+    )
     assert 0.7 * 40**-0.5 < draws(infer(problem, budget=40)).std() < 3 * 40**-0.5
 
 
@@ -92,10 +104,15 @@ def test_a_new_observation_needs_no_simulation():
 
 def test_hundreds_of_summaries_are_reduced_and_it_says_so():
     loadings = np.c_[np.random.default_rng(1).normal(size=(2, 40)), np.zeros((2, 260))]
-    problem = lfi.Problem(WIDE, lambda theta, rng: rng.normal(theta @ loadings), [0.5, -1] @ loadings)
+    problem = lfi.Problem(
+        WIDE, lambda theta, rng: rng.normal(theta @ loadings), [0.5, -1] @ loadings
+    )
     posterior = infer(problem, budget=200)
     exact = RNG.multivariate_normal([0.5, -1], np.linalg.inv(loadings @ loadings.T), 9999)
-    assert wasserstein(exact, draws(posterior)) < 0.4 and "300 summaries were reduced" in posterior.summary()
+    assert (
+        wasserstein(exact, draws(posterior)) < 0.4
+        and "300 summaries were reduced" in posterior.summary()
+    )
 
 
 def test_constants_and_copies_do_not_count_twice():
@@ -107,10 +124,14 @@ def test_constants_and_copies_do_not_count_twice():
     assert "4 of 6 summaries" in posterior.summary()
 
 
-@pytest.mark.parametrize("surrogate", [ExactGP, partial(DeepGP, inducing=16, inference=IWVI(steps=150))])
+@pytest.mark.parametrize(
+    "surrogate", [ExactGP, partial(DeepGP, inducing=16, inference=IWVI(steps=150))]
+)
 def test_a_named_surrogate_is_the_one_used(surrogate):
     old = infer(square_problem(), FromPrior(), budget=80).simulations
-    posterior = infer(square_problem(), lfi.EmulatedLikelihood(surrogate=surrogate), budget=5, simulations=old)
+    posterior = infer(
+        square_problem(), lfi.EmulatedLikelihood(surrogate=surrogate), budget=5, simulations=old
+    )
     assert posterior.models == {type(surrogate()).__name__: 1}
     assert wasserstein(RNG.normal([0.3, 0.6], 0.1, (9999, 2)), draws(posterior)) < 0.5
 
@@ -120,7 +141,9 @@ def test_discrete_summaries_are_spread_over_their_own_cells():
     y = torch.cat([(5 * x).floor() / 20, x + normal(100, 1, generator=seeded(1))], 1)
     data = prepare(x, y, y[:1], 10, seeded(0))
     assert data.steps.tolist() == pytest.approx([0.05, 0])
-    assert torch.allclose((20 * data.y[:, 0]).round() / 20, y[:, 0]) and torch.equal(data.y[:, 1], y[:, 1])
+    assert torch.allclose((20 * data.y[:, 0]).round() / 20, y[:, 0]) and torch.equal(
+        data.y[:, 1], y[:, 1]
+    )
     assert len(data.y[:, 0].unique()) == 100
 
 

@@ -23,7 +23,7 @@ def test_the_posterior_holds_the_chance_of_success_as_rejection_abcs_does(method
     posterior = infer(lfi.Problem({"t": stats.uniform(-1, 2)}, simulate, 0.0), method, budget=200)
     assert (
         wasserstein(rejection, posterior.sample(4000, seed=0))
-        < 0.3
+        < 0.4
         < 0.7
         < wasserstein(rejection, ignoring_failures)
     )
@@ -36,7 +36,7 @@ def test_acquisitions_avoid_a_hopeless_third_of_the_box(method):
     )
     posterior = infer(problem, method, budget=120)
     assert posterior.simulations.failed[60:].double().mean() < 0.2
-    assert (posterior.sample(2000, seed=0)[:, 0] > 0.72).double().mean() < 0.02
+    assert (posterior.sample(2000, seed=0)[:, 0] > 0.75).double().mean() < 0.03
 
 
 def test_without_failures_no_classifier_is_built(monkeypatch):

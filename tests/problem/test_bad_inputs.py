@@ -145,7 +145,7 @@ def test_a_log_uniform_prior_has_the_right_jacobian(method):
     grid = torch.logspace(-6, 2, 4000, dtype=torch.float64)
     density = posterior.log_prob(grid[:, None]).exp()
     mean = torch.trapezoid(density * grid.log(), grid) / torch.trapezoid(density, grid)
-    assert mean == pytest.approx(log_k.mean(), abs=0.1)
+    assert mean == pytest.approx(log_k.mean().item(), abs=0.1)
 
 
 @pytest.mark.parametrize("law", [stats.norm(0, 3), stats.cauchy()], ids=["normal", "cauchy"])

@@ -33,18 +33,24 @@ def linked(x, rng):
 
 def heavy(x, rng):
     noise = rng.choice([0.05, 1], (len(x), 1)) * rng.normal(size=(len(x), 2))
-    return noise, np.logaddexp(*(stats.norm.logpdf(noise, 0, s).sum(1) for s in (0.05, 1))) - np.log(2)
+    return noise, np.logaddexp(
+        *(stats.norm.logpdf(noise, 0, s).sum(1) for s in (0.05, 1))
+    ) - np.log(2)
 
 
 def two_peaks(x, rng):
     noise = rng.normal(rng.choice([-1, 1], (len(x), 1)), 0.1)
-    return noise, np.logaddexp(*(stats.norm.logpdf(noise[:, 0], m, 0.1) for m in (-1, 1))) - np.log(2)
+    return noise, np.logaddexp(*(stats.norm.logpdf(noise[:, 0], m, 0.1) for m in (-1, 1))) - np.log(
+        2
+    )
 
 
 def branches(x, rng):
     gap = 1 + 0.4 * x[:, 1:]
     noise = rng.normal(gap * rng.choice([-1, 1], (len(x), 1)), 0.05)
-    return noise, np.logaddexp(*(stats.norm.logpdf(noise, s * gap, 0.05)[:, 0] for s in (-1, 1))) - np.log(2)
+    return noise, np.logaddexp(
+        *(stats.norm.logpdf(noise, s * gap, 0.05)[:, 0] for s in (-1, 1))
+    ) - np.log(2)
 
 
 def curved(x, rng):
@@ -75,9 +81,12 @@ def test_most_of_a_plain_gps_shortfall_is_recovered_and_the_held_out_score_is_fa
     offsets, truth = noise(x, rng)
     x, y = torch.from_numpy(x), torch.from_numpy(np.sin(x[:, :1]) + offsets)
     model = fit(x[:300], y[:300])
-    ours, plain = (truth[300:].mean() - m.log_prob(y[300:], x[300:]).mean() for m in (model, ExactGP().fit(x[:300], y[:300])))
+    ours, plain = (
+        truth[300:].mean() - m.log_prob(y[300:], x[300:]).mean()
+        for m in (model, ExactGP().fit(x[:300], y[:300]))
+    )
     assert -0.02 < ours < 0.35 * plain
-    assert truth[:300].mean() - model.held_out().mean() == pytest.approx(ours, abs=0.15)
+    assert truth[:300].mean() - model.held_out().mean() == pytest.approx(ours.item(), abs=0.15)
 
 
 @pytest.mark.parametrize("centred", [True, False])
@@ -92,13 +101,20 @@ def test_the_noises_derivatives_are_autograds_and_its_moments_are_its_draws(cent
     [second] = torch.autograd.grad(first[:, 0].sum(), residuals)
     slope, curvature = noise.derivatives(terms)
     assert torch.allclose(slope, -first) and torch.allclose(curvature[:, 0], -second[:, 0])
-    sample, (mean, covariance) = noise.sample(x[:1], g[:1], 40_000, seeded(3))[:, 0], noise.moments(x[:1], g[:1])
-    assert torch.allclose(sample.mean(0), mean[0], atol=0.03) and torch.allclose(sample.T.cov(), covariance[0], atol=0.06)
+    sample, (mean, covariance) = (
+        noise.sample(x[:1], g[:1], 40_000, seeded(3))[:, 0],
+        noise.moments(x[:1], g[:1]),
+    )
+    assert torch.allclose(sample.mean(0), mean[0], atol=0.03) and torch.allclose(
+        sample.T.cov(), covariance[0], atol=0.06
+    )
 
 
 def test_relevance_reaches_the_closed_form_for_one_weight():
     gram, moment = torch.tensor([[[4.0]]]).double(), torch.tensor([[6.0]]).double()
     variance = torch.ones_like(moment)
     for _ in range(50):
-        variance = updated_variances(posterior_weights(gram, moment, variance), variance, torch.zeros(1), 0.0)
+        variance = updated_variances(
+            posterior_weights(gram, moment, variance), variance, torch.zeros(1), 0.0
+        )
     assert variance.item() == pytest.approx((6 / 4) ** 2 - 1 / 4)
