@@ -1,0 +1,62 @@
+"""The README's and the manual's examples run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import lfi_torch as lfi
+from lfi_torch.cli.config import build_method, config_parser, parse_config
+from lfi_torch.cli.main import main
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, capsys):
+    exec(compile("\n".join(examples(page, "python")), page.name, "exec"), {"__name__": "example"})
+    assert capsys.readouterr().out
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([\w/.-]+\.md)(?:#([\w-]+))?\)", page.read_text()):
+            text = (page.parent / file).read_text().lower()
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
+
+
+def test_the_config_examples(capsys):
+    job, method = examples(ROOT / "docs" / "command-line.md", "yaml")
+    Path("model").write_text(
+        f"#!{sys.executable} -S\nimport random, sys\ngrowth, capacity, seed = map(float, sys.argv[2::2])\n"
+        "random.seed(seed)\nprint(random.gauss(growth, 0.05), capacity * random.gauss(1, 0.05))\n"
+    )
+    Path("model").chmod(0o755)
+    Path("counts.csv").write_text("0.9\n300\n")
+    Path("job.yaml").write_text(job)
+    assert main(["run", "job.yaml"]) == 0, capsys.readouterr().err
+    assert lfi.load("job-run").map().tolist() == pytest.approx([0.9, 300], rel=0.06)
+    Path("job.yaml").write_text(job + method)
+    assert build_method(parse_config(config_parser("run", ""), ["job.yaml"]).method).surrogate.keywords == {"layers": 2}
+    with pytest.raises(SystemExit):
+        main(["run", "job.yaml", "--method.help", "BOLFI"])
+    assert "threshold" in capsys.readouterr().out
+
+
+def test_the_demo_is_near_rejection_abc(capsys):
+    infection, recovery = runpy.run_path(ROOT / "scripts" / "influenza.py", run_name="__main__")["draws"].mean(0)
+    assert infection == pytest.approx(1.82, abs=0.26) and recovery == pytest.approx(0.47, abs=0.05)
+    assert "R0 = " in capsys.readouterr().out and Path("output/influenza.png").stat().st_size > 10_000
