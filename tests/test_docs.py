@@ -25,7 +25,9 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
+)
 def test_python_examples(page, capsys):
     exec(compile("\n".join(examples(page, "python")), page.name, "exec"), {"__name__": "example"})
     assert capsys.readouterr().out
@@ -50,13 +52,19 @@ def test_the_config_examples(capsys):
     assert main(["run", "job.yaml"]) == 0, capsys.readouterr().err
     assert lfi.load("job-run").map().tolist() == pytest.approx([0.9, 300], rel=0.06)
     Path("job.yaml").write_text(job + method)
-    assert build_method(parse_config(config_parser("run", ""), ["job.yaml"]).method).surrogate.keywords == {"layers": 2}
+    assert build_method(
+        parse_config(config_parser("run", ""), ["job.yaml"]).method
+    ).surrogate.keywords == {"layers": 2}
     with pytest.raises(SystemExit):
         main(["run", "job.yaml", "--method.help", "BOLFI"])
     assert "threshold" in capsys.readouterr().out
 
 
 def test_the_demo_is_near_rejection_abc(capsys):
-    infection, recovery = runpy.run_path(ROOT / "scripts" / "influenza.py", run_name="__main__")["draws"].mean(0)
+    infection, recovery = runpy.run_path(ROOT / "scripts" / "influenza.py", run_name="__main__")[
+        "draws"
+    ].mean(0)
     assert infection == pytest.approx(1.82, abs=0.26) and recovery == pytest.approx(0.47, abs=0.05)
-    assert "R0 = " in capsys.readouterr().out and Path("output/influenza.png").stat().st_size > 10_000
+    assert (
+        "R0 = " in capsys.readouterr().out and Path("output/influenza.png").stat().st_size > 10_000
+    )

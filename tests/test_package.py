@@ -35,7 +35,9 @@ def test_it_runs_when_installed_outside_the_checkout(origin, tmp_path):
         return subprocess.check_output(command, text=True, stderr=subprocess.PIPE, **options)
 
     source, target = tmp_path / "source", tmp_path / "installed"
-    shutil.copytree(ROOT / "lfi_torch", source / "lfi_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "lfi_torch", source / "lfi_torch", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     pip, alone = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation", "--no-index")
@@ -50,7 +52,9 @@ def test_it_runs_when_installed_outside_the_checkout(origin, tmp_path):
     run(*pip, "install", *alone, "--target", target, package)
     # Without site, the editable install of this checkout is out of sight.
     environment = {"PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}", "HOME": str(tmp_path)}
-    file, estimate, refusal = run(sys.executable, "-S", "-c", JOB, cwd=target, env=environment).splitlines()
+    file, estimate, refusal = run(
+        sys.executable, "-S", "-c", JOB, cwd=target, env=environment
+    ).splitlines()
     assert file.startswith(str(target)) and float(estimate) == pytest.approx(0.5, abs=0.1)
     assert "'tasks' extra" in refusal
     assert (target / "lfi_torch" / "py.typed").exists() and (target / "bin" / "lfi").exists()

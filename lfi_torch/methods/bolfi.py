@@ -57,9 +57,7 @@ class BOLFI(Method):
             default, half of the budget.
         batch_size: acquisitions between updates of the surrogate. By default, one a worker.
         quantile: the lowest share of a deep GP's predictions that counts.
-        transform: a constructor of the map applied to distances; None for no map. The default
-            bends at the distances' tenth percentile for an exact GP, and at their median for a
-            deep GP, which models skew by itself.
+        transform: a constructor of the map applied to distances; None for no map.
     """
 
     surrogate: Callable[[], Surrogate] = ExactGP
@@ -119,8 +117,6 @@ class _Discrepancy(torch.nn.Module):
         self.problem, self.device = problem, device
         self.surrogate = build_surrogate(method.surrogate)
         self.transform = (method.transform or Transform)()
-        if method.transform is SoftLog and not self.surrogate.gaussian:
-            self.transform = SoftLog(knee=0.5)
         self.register_buffer("spread", torch.full([problem.summariser.size], torch.inf).double())
         self.register_buffer("ceiling", torch.tensor(torch.inf).double())
         self.register_buffer("fitted_size", torch.tensor(0))

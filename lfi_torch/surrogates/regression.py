@@ -185,7 +185,7 @@ class Regression(nn.Module):
             self._losses(option, x, targets, variances)[0] + self.prior.log_prob(option).sum(1)
             for option in (table, line)
         )
-        simpler = self.straight | (straight < curved + 2 + 0.7 * self.dimension)
+        simpler = self.straight | (straight < curved + 0.9 * (self.dimension - 1))
         self.hyperparameters = line.where(simpler[:, None], table)
 
     def _losses(

@@ -96,7 +96,7 @@ def emulate(
     ):
         bases.append(fit_base(inputs, data, everything, options, scored, generator))
     # The near set was chosen with its results in view, which flatters it a little.
-    margin = 2 + len(options) / 2
+    margin = 2 + 1.5 * len(options)
     base = max(
         bases, key=lambda candidate: candidate.score(scored) + margin * (len(candidate.rows) == n)
     )
