@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "#num!", "#div/0!"}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
@@ -18,7 +19,7 @@ def format_number(value: float) -> str:
 
 def parse_number(text: str, decimal: str = ".") -> float:
     """The value of `text`, in which `decimal` is the decimal mark."""
-    word = " ".join(text.split()).lower().replace("−", "-")
+    word = " ".join(text.translate(_FULL_WIDTH).split()).lower().replace("−", "-")
     if _GROUPED[decimal].fullmatch(word):
         word = re.sub(f"[^-+0-9{decimal}]", "", word)
     word = word.translate(str.maketrans(".,", ",.")) if decimal == "," else word

@@ -44,7 +44,11 @@ class Table:
         if names is not None:
             return self.columns(names)
         taken = {self.find(name) for name in besides}
-        others = [i for i, cell in enumerate(self.header) if cell and i not in taken]
+        others = [
+            i
+            for i, cell in enumerate(self.header)
+            if cell and i not in taken and not self.is_text(i)
+        ]
         parts = [_NUMBERED.fullmatch(key(self.header[i])) for i in others]
         numbers = {int(part[2]): i for part, i in zip(parts, others) if part}
         if others and len(numbers) == len(others) and len({p[1] for p in parts if p}) == 1:
@@ -55,6 +59,12 @@ class Table:
                 "their order is not known. Number them (y1, y2, ...), or list them as columns."
             )
         return others
+
+    def is_text(self, column: int) -> bool:
+        """Whether it holds words and no number, as a column of remarks does."""
+        cells = (row[column] for _, row in self.rows if column < len(row))
+        filled = [cell for cell in cells if cell.lower() not in MISSING]
+        return bool(filled) and not any(map(readings, filled))
 
     def text(self, name: str) -> list[str]:
         """A column that may be absent, or cut short."""
@@ -128,7 +138,17 @@ def read_numbers(path: str | os.PathLike[str], names: Sequence[str] | None = Non
                 f"{cells[0]!r} could be two numbers, or one with a decimal comma. Add a header "
                 "line, or put a space after each separating comma."
             )
-        named = [i for i, cell in enumerate(table.header) if cell]
+        first = table.header[0]
+        if (
+            len(table.header) == 1
+            and first
+            and (first.lower() in MISSING or readings(first.split()[-1]))
+        ):
+            raise ValueError(
+                f"the line above line {table.rows[0][0]} has {first!r}, which could be a header or "
+                "a faulty value. Mend the value, or put a plain name under it."
+            )
+        named = [i for i, cell in enumerate(table.header) if cell and not table.is_text(i)]
         columns = named or list(range(len(table.header)))
         if named and all(_NUMBERED.fullmatch(table.header[i]) for i in named):
             columns = table.value_columns(None, besides=[])

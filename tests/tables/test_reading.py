@@ -34,6 +34,11 @@ FORMS = {
     "cr": CLEAN.replace("\n", "\r").encode(),
     "upper case": CLEAN.upper().encode(),
     "savetxt": ("# " + CLEAN.replace(",", " ")).encode(),
+    "remarks": CLEAN.replace("y2", "y2,remarks")
+    .replace("-3", "-3,seen")
+    .replace("40.5", "40.5,")
+    .encode(),
+    "full-width digits": CLEAN.replace("0.5,12", "０．５,１２").encode(),
     "typeset minus": CLEAN.replace(",-3", ",−3").encode(),
 }
 HEADED_FORMS = {
@@ -94,6 +99,8 @@ def test_bare_numbers(text, expected, saved):
         ("1.5,2,x\n3,4,5\n", "line 1, column 3, 'x' is not a number"),
         ("a,b\n1.5,\n2,3\n", "line 2, column b needs a finite number"),
         ("a,b\n1.5,2\n3\n", "line 3 has 1 cells"),
+        ("cases\nn/a\n8\n", "'n/a', which could be a header or a faulty value"),
+        ("cases\nabout 3\n8\n", "faulty value"),
         ("", "no numbers"),
         (b"PK\x03\x04", "workbook"),
     ],
