@@ -85,6 +85,7 @@ if __name__ == "__main__":
                 )
             (accuracy, distance, seconds), worst = np.mean(rows, 0), np.max(rows, 0)[0]
             print(
-                f"| {name} | {method} | {accuracy:.3f} | {worst:.3f} | {distance:.2f} | {seconds:.0f} |",
+                f"| {name} | {method} | {accuracy:.3f} | {worst:.3f} | {distance:.2f} "
+                f"| {seconds:.0f} |",
                 flush=True,
             )

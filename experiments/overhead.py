@@ -55,7 +55,8 @@ def stored_run(count, batch):
         seconds = time.perf_counter() - start - sum(inside)
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     print(
-        f"{count:,} in batches of {batch:,}: {seconds:.2f} s, {1000 * seconds / count:.2g} ms each, {megabytes:.0f} MB more"
+        f"{count:,} in batches of {batch:,}: {seconds:.2f} s, "
+        f"{1000 * seconds / count:.2g} ms each, {megabytes:.0f} MB more"
     )
 
 

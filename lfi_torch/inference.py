@@ -48,6 +48,7 @@ def infer(
     progress: bool = True,
     asynchronous: bool = False,
     keep_outputs: bool = False,
+    give_up_after: int | None = None,
 ) -> Posterior:
     """Simulate within `budget`, and return the posterior.
 
@@ -68,11 +69,15 @@ def infer(
         progress: whether to show a progress bar.
         asynchronous: start new simulations as workers come free. The run is then not repeatable.
         keep_outputs: store the simulator's raw outputs in `directory` too.
+        give_up_after: failures before any success that stop the run. By default 10 errors, or
+            20 failures of any kind.
     """
     method = _checked_method(problem, method)
     budget, workers = whole_number("budget", budget, least=0), whole_number("workers", workers)
     if timeout is not None:
         timeout = finite_number("timeout", timeout, above=0)
+    if give_up_after is not None:
+        whole_number("give_up_after", give_up_after)
     allowed = math.inf if max_time is None else finite_number("max_time", max_time, above=0)
     deadline = time.monotonic() + allowed
     if budget and problem.simulator is None:
@@ -107,7 +112,9 @@ def infer(
             )
             backend = open_backend(job, workers, executor, timeout)
             bar = Progress(problem, held, budget, progress)
-            complete = Loop(driver, backend, workers, asynchronous, bar).run(deadline)
+            complete = Loop(driver, backend, workers, asynchronous, bar, give_up_after).run(
+                deadline
+            )
         if not complete:
             held = driver.ledger.finished - driver.setting.given
             warnings.warn(

@@ -43,7 +43,8 @@ def test_links_lead_somewhere():
 def test_the_config_examples(capsys):
     job, method = examples(ROOT / "docs" / "command-line.md", "yaml")
     Path("model").write_text(
-        f"#!{sys.executable} -S\nimport random, sys\ngrowth, capacity, seed = map(float, sys.argv[2::2])\n"
+        f"#!{sys.executable} -S\nimport random, sys\n"
+        "growth, capacity, seed = map(float, sys.argv[2::2])\n"
         "random.seed(seed)\nprint(random.gauss(growth, 0.05), capacity * random.gauss(1, 0.05))\n"
     )
     Path("model").chmod(0o755)

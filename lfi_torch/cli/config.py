@@ -33,6 +33,7 @@ _KEYS: dict[str, tuple[Any, Any, str]] = {
     "scheduler": (str | None, None, "the address of a Dask scheduler to simulate on"),
     "timeout": (float | None, None, "seconds allowed for one simulation"),
     "max_time": (float | None, None, "seconds after which simulating stops"),
+    "give_up_after": (int | None, None, "failures before any success that stop the run"),
     "asynchronous": (bool, False, "start new simulations as workers come free"),
     "keep_outputs": (bool, False, "store raw outputs too"),
     "device": (str, "cpu", "where surrogates compute"),

@@ -65,11 +65,10 @@ def _posterior(
 
     config = parse_config(config_parser("summary", ""), [str(chosen.run), *others])
     with Store(config.directory, write=False) as store, store.transaction():
-        current = store.facts().get("posterior", {}).get("simulations") == store.counts()[1]
-    if current:
-        return lfi.load(config.directory)
-    with open_run(config) as by_hand:
-        return by_hand.posterior()
+        facts, finished = store.facts(), store.counts()[1]
+    current = facts.get("posterior", {}).get("simulations") == finished
+    with open_run(config, wait=5.0) as by_hand:  # this also refuses a config that has changed
+        return lfi.load(config.directory) if current else by_hand.posterior()
 
 
 def _directory(run: Path) -> Path:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 _WAIT_SECONDS = 600.0  # the tasks of a job array queue for the directory
 _PASSED_ON = (
-    "budget seed workers timeout max_time directory device progress asynchronous keep_outputs"
+    "budget seed workers timeout max_time directory device progress asynchronous keep_outputs "
+    "give_up_after"
 )
 
 
@@ -90,7 +91,7 @@ def tell(arguments: Sequence[str]) -> None:
         print(f"Recorded {len(told)}; {len(by_hand.pending()[0])} still pending.")
 
 
-def open_run(config: Namespace) -> "Run":
+def open_run(config: Namespace, wait: float = _WAIT_SECONDS) -> "Run":
     from lfi_torch.cli.problems import build_problem, old_simulations
 
     return lfi.Run(
@@ -101,7 +102,7 @@ def open_run(config: Namespace) -> "Run":
         simulations=old_simulations(config),
         budget=config.budget,
         device=config.device,
-        wait=_WAIT_SECONDS,
+        wait=wait,
     )
 
 

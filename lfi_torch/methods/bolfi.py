@@ -133,7 +133,11 @@ class _Discrepancy(torch.nn.Module):
         if self.spread.isinf().any():
             found = torch.from_numpy(robust_spread(summaries.numpy()))
             self.spread = found.where(self.spread.isinf(), self.spread)
-        values = self.distances(summaries)
+        raw = self.distances(summaries)
+        finite = raw[raw.isfinite()]
+        if len(finite) == 0:
+            raise ValueError("distance is NaN or infinite for every simulation so far: mend it.")
+        values = raw.clamp(finite.min(), finite.max())
         if not self.surrogate.fitted:
             self.transform.adapt(values[:, None])
             # How far the farthest are does not matter, and a few wild ones would swamp the fit.
@@ -145,7 +149,7 @@ class _Discrepancy(torch.nn.Module):
         learn(x.to(self.device), targets.to(self.device), generator)
         if thorough:
             self.fitted_size = torch.tensor(len(x))
-        return values
+        return raw
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.spread, self.ceiling = state["spread"], state["ceiling"]

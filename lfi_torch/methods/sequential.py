@@ -98,7 +98,11 @@ class SequentialLearner(Learner):
             awaited = self.prior.to_scaled(torch.cat([torch.from_numpy(pending), theta]))
             generator = seeded(self.setting.seed, _ACQUISITION, issued)
             x = self.acquire(done, awaited, n - designed, generator)
-            theta = torch.cat([theta, self.prior.from_scaled(x)])
+            acquired = self.prior.from_scaled(x)
+            # Rounding can carry a point at the support's very edge outside it.
+            outside = self.prior.log_prob(acquired).isinf()
+            acquired[outside] = self.design(issued + designed, int(outside.sum()))
+            theta = torch.cat([theta, acquired])
         return theta.numpy()
 
     def design(self, first: int, n: int) -> Tensor:

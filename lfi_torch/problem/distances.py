@@ -33,19 +33,18 @@ def robust_spread(summaries: Array) -> Array:
 def distances(summaries: Array, observed: Array, distance: Distance | None, spread: Array) -> Array:
     """The distance (n,) of each row of `summaries` (n, k) from `observed` (k,).
 
-    Without a `distance` it is Euclidean, with each summary divided by its `spread` (k,).
+    Without a `distance` it is Euclidean, with each summary divided by its `spread` (k,). A
+    distance of NaN, as from the logarithm of a count of zero, is infinitely far.
     """
     if distance is None:
         return np.hypot.reduce(np.abs(summaries - observed) / spread, axis=-1)
     values = np.empty(len(summaries))
     for i, row in enumerate(summaries):
         value = as_array(distance(row.copy(), observed.copy()), "The result of distance")
-        if value.size != 1 or not np.isfinite(value).all():
-            raise ValueError(
-                f"distance must return one finite number; it gave {value} for summaries {row}."
-            )
+        if value.size != 1:
+            raise ValueError(f"distance must return one number; it gave shape {value.shape}.")
         values[i] = value.item()
-    return values
+    return np.where(np.isnan(values), np.inf, values)
 
 
 def unreached_summaries(summaries: Array, observed: Array) -> list[int]:

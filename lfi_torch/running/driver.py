@@ -43,7 +43,7 @@ class Driver:
         patience: float = 1.0,
         by_hand: bool = False,
     ) -> None:
-        self.problem, self.method = problem, method
+        self.problem, self.method, self._by_hand = problem, method, by_hand
         self.ledger = Ledger(problem.prior.names, problem.summariser.size)
         self._guard, self._closed = threading.RLock(), False
         self._state: dict[str, Array] = {}
@@ -58,7 +58,9 @@ class Driver:
             if by_hand:
                 _yielding[path] = self
         try:
-            resumed = self.store is not None and not self.store.empty
+            resumed = (
+                self.store is not None and not self.store.empty and not self._holds_nothing(given)
+            )
             if resumed:
                 seed, given_count = self._resume(seed, given)
             else:
@@ -67,7 +69,7 @@ class Driver:
             self._restart_learner()
             if not resumed:
                 self._begin(given)
-            self._note_budget()
+            self._note_plans()
         except BaseException:
             self.close()
             raise
@@ -85,6 +87,8 @@ class Driver:
                 if self.store is not None:
                     with self.store.transaction():
                         self.store.put_batch(first, theta)
+                        if self._by_hand:
+                            self.store.put_fact("asked_by_hand", True)
                         if state or self._state:
                             self.store.put_arrays("state", state)
                 self.ledger.issue(theta)
@@ -146,6 +150,18 @@ class Driver:
         self.learner = self.method.start(self.problem, self.setting)
         self.learner.restore(self._state)
 
+    def _holds_nothing(self, given: Simulations | None) -> bool:
+        """Whether the stored run stopped before its first result, and has since been restated."""
+        assert self.store is not None
+        with self.store.transaction():
+            facts, finished = self.store.facts(), self.store.counts()[1]
+        used = (
+            "asked_by_hand" in facts or "posterior" in facts or finished > facts["given"]["count"]
+        )
+        if used or (finished and not given):
+            return False
+        return identity.problem_difference(facts["problem"], self.problem) is not None
+
     def _begin(self, given: Simulations | None) -> None:
         outcome = None
         if given:
@@ -198,15 +214,20 @@ class Driver:
     def _simulator_label(self) -> str | None:
         return None if self.problem.simulator is None else self.problem.simulator.label
 
-    def _note_budget(self) -> None:
-        budget, held = self.setting.budget, self.ledger.finished - self.setting.given
-        if budget is None or self.store is None:
+    def _note_plans(self) -> None:
+        if self.store is None:
             return
-        if held > budget:
-            raise ValueError(
-                f"budget={budget} counts resumed simulations, and {self.store.directory} already "
-                f"holds {held}. Give at least that, or read the run with lfi.load."
-            )
+        budget, total = self.setting.budget, self.setting.total
+        if total is not None:
+            # Results may have come out of order, and the gaps below them are still to be run.
+            held = self.ledger.finished + int((self.ledger.pending_ids() < total).sum())
+            if held > total:
+                raise ValueError(
+                    f"budget={budget} counts resumed simulations, and {self.store.directory} "
+                    f"already holds {self.ledger.issued - self.setting.given}, finished or "
+                    "pending. Give at least that, or read the run with lfi.load."
+                )
         with self.store.transaction():
-            self.store.put_fact("budget", budget)
-            self.store.put_fact("simulator", self._simulator_label())
+            for name, value in {"budget": budget, "simulator": self._simulator_label()}.items():
+                if value is not None:
+                    self.store.put_fact(name, value)

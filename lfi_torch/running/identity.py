@@ -102,7 +102,11 @@ def _distance_probe(problem: Problem) -> list[float]:
         return []
     observed = np.atleast_2d(problem.observed_summaries)[0]
     moved = observed + (0.1 * np.abs(observed) + 0.01) * np.linspace(0.5, 1, len(observed))
-    return distances(moved[None], observed, problem.distance, np.ones_like(observed)).tolist()
+    return (
+        distances(moved[None], observed, problem.distance, np.ones_like(observed))
+        .clip(-1e300, 1e300)
+        .tolist()
+    )
 
 
 def _close(old: Any, new: Any, absolute: float = 0.0) -> bool:

@@ -112,7 +112,13 @@ class Job:
                     f"A Batched simulator must return one output for each row of theta, which had "
                     f"shape {theta.shape}; it returned {got}."
                 )
-            return summarise(self.summariser, first, outputs, self.keep_outputs)
+            try:
+                return summarise(self.summariser, first, outputs, self.keep_outputs)
+            except OutputMismatch as error:
+                raise OutputMismatch(
+                    f"{error} This was id {first}, at theta = {theta[0].tolist()}. Where the "
+                    "simulator has no result, have it raise or return NaN."
+                ) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel by cloudpickle under any executor, so that lambdas and closures work."""

@@ -26,11 +26,17 @@ class Loop:
     """Keeps up to `width` blocks running. A batch waits for the last one unless `asynchronous`."""
 
     def __init__(
-        self, driver: Driver, backend: Backend, width: int, asynchronous: bool, progress: Progress
+        self,
+        driver: Driver,
+        backend: Backend,
+        width: int,
+        asynchronous: bool,
+        progress: Progress,
+        give_up_after: int | None = None,
     ) -> None:
         assert driver.problem.simulator is not None and driver.setting.total is not None
         self.driver, self.backend, self.progress = driver, backend, progress
-        self.width, self.asynchronous = width, asynchronous
+        self.width, self.asynchronous, self.give_up_after = width, asynchronous, give_up_after
         self.limit, self.block_size = driver.setting.total, driver.problem.simulator.block_size
         self._waiting = deque(driver.ledger.pending_blocks(self.block_size, self.limit))
         self._running, self._closing = 0, False
@@ -57,7 +63,11 @@ class Loop:
             self._signals.raise_if_received()
             if time.monotonic() >= deadline:
                 return False
-            free = self._running < self.width and self._finished.empty()
+            # Failures are often quicker than successes, so what is running is awaited first.
+            hopeless = self._looks_hopeless()
+            if hopeless and not self._running:
+                self._give_up()
+            free = self._running < self.width and self._finished.empty() and not hopeless
             if free and self._waiting:
                 self._submit(*self._waiting.popleft())
             elif free and ledger.issued < self.limit and (self.asynchronous or not self._running):
@@ -118,25 +128,27 @@ class Loop:
         self._running -= 1
         self.progress.add(outcome)
         self._succeeded |= len(outcome.errors) < len(outcome.summaries)
-        if not self._succeeded:
-            errors = self._own_errors()
-            raised = sum(error != NOT_FINITE for error in errors)
-            if raised >= _MOST_ERRORS or len(errors) >= _MOST_NOT_FINITE:
-                self._give_up()
+
+    def _looks_hopeless(self) -> bool:
+        if self._succeeded:
+            return False
+        errors = self._own_errors()
+        if self.give_up_after is not None:
+            return len(errors) >= self.give_up_after
+        raised = sum(error != NOT_FINITE for error in errors)
+        return raised >= _MOST_ERRORS or len(errors) >= _MOST_NOT_FINITE
 
     def _own_errors(self) -> list[str]:
         errors = self.driver.ledger.errors.copy()
         return [errors[index] for index in sorted(errors) if index >= self.driver.setting.given]
 
     def _give_up(self) -> None:
-        self._closing = True
-        self.backend.close()
         errors = self._own_errors()
         # The fault is probably in the code, so its mended version should not inherit these.
-        if self.driver.ledger.finished - self.driver.setting.given == len(errors):
-            self.driver.forget_own_results()
+        self.driver.forget_own_results()
         hint = " A Batched simulator should return NaN rows, not raise." * (self.block_size > 1)
         raise SimulatorError(
-            f"All of the first {len(errors)} simulations failed. Mend the simulator, or narrow "
-            f"the prior to where it works.{hint} The first failure:\n{errors[0]}"
+            f"All of the first {len(errors)} simulations failed. Mend the simulator, narrow the "
+            f"prior to where it works, or raise give_up_after.{hint} "
+            f"The first failure:\n{errors[0]}"
         )

@@ -40,7 +40,10 @@ class Progress:
         words = [f"{self._failures} failed"] if self._failures else []
         if len(self._first) > 1:
             spread = robust_spread(self._first)
-            values = distances(self._contenders, self._observed, self._problem.distance, spread)
+            try:
+                values = distances(self._contenders, self._observed, self._problem.distance, spread)
+            except Exception:  # a method that needs the distance reports this; a bar must not
+                values = np.full(len(self._contenders), np.nan)
             self._contenders = self._contenders[values.argsort()[:10]]
             words.append(f"best distance {values.min():.3g}")
             self._refreshed = time.monotonic()

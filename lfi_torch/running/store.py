@@ -91,7 +91,9 @@ class Store:
                     self._connection.execute("ROLLBACK")
 
     def create(self) -> None:
+        """Make the tables, in place of any that there are."""
         for statement in _TABLES:
+            self._connection.execute(f"DROP TABLE IF EXISTS {statement.split()[2]}")
             self._connection.execute(statement)
         self._connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

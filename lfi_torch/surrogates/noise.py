@@ -251,5 +251,7 @@ class Noise(nn.Module):
         if not self.linked:
             return identity
         angles = self.links[..., 0] + torch.einsum("ijl,...l->...ij", self.links[..., 1:], x)
-        rows = identity + angles.clamp(-3.5, 3.5).sinh()
-        return rows / rows.norm(dim=-1, keepdim=True)
+        # Each output is its partner times the correlation, plus enough of its own noise.
+        slopes = angles.clamp(-3.5, 3.5).tanh()
+        own = (1 - slopes.square().sum(-1)).sqrt().diag_embed()
+        return torch.linalg.solve_triangular(identity - slopes, own, upper=False)

@@ -230,10 +230,13 @@ class Regression(nn.Module):
             (z * (weighted.sum(2, True) * z - weighted @ z)).sum(1),
             0.5 * (w * curve).sum((1, 2))[:, None],
             0.5 * slopes * (x * (w @ x)).sum(1),
-            0.5 * (not self.known_noise) * noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
+            0.5 * noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
         ]
         pull = (table - self.prior.loc) / self.prior.scale.square()
-        return value.where(faults == 0, torch.inf), torch.cat(gradient, 1) + pull
+        total = torch.cat(gradient, 1) + pull
+        if self.known_noise:
+            total[:, -1] = 0
+        return value.where(faults == 0, torch.inf), total
 
     @torch.no_grad()
     def condition(self, x: Tensor, targets: Tensor, variances: Tensor) -> None:

@@ -45,6 +45,7 @@ def test_run_then_report(config, command):
     printed, directory = command("run", config), config.with_name("job-run")
     assert lfi.load(directory).map().tolist() == pytest.approx([0.3, 0.6], abs=0.12)
     assert command("summary", directory) == command("summary", config) == printed
+    assert "different run" in command("summary", config, "--observed=[0.1, 0.1]", status=1)
     assert "finished: 24\n" in command("status", config)
     command("run", config, "--budget", 26)
     assert "finished: 26\n" in command("status", directory)

@@ -104,3 +104,15 @@ def test_bad_options_are_named(options):
 def test_independent_draws_are_refused():
     with pytest.raises(ValueError, match="iid"):
         infer(square_problem(observed=np.ones((5, 2)), iid=True), lfi.BOLFI(), budget=20)
+
+
+def test_an_infinite_distance_is_merely_far():
+    def distance(counts, observed):
+        with np.errstate(divide="ignore"):
+            return np.abs(np.log(counts / observed)).sum()
+
+    problem = lfi.Problem(
+        {"rate": stats.uniform(0, 12)}, lambda t, rng: rng.poisson(t), 6, distance=distance
+    )
+    posterior = infer(problem, lfi.BOLFI(batch_size=10), budget=80, progress=True)
+    assert posterior.distances.isinf().any() and 4.5 < posterior.sample(1000, seed=0).median() < 8.5

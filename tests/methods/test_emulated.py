@@ -152,3 +152,13 @@ def test_a_warp_has_the_slope_it_states(power, value):
     y = torch.tensor([value], dtype=torch.float64, requires_grad=True)
     z, log_slope = Warp(0, "", power, 0.3, 2.0).apply(y)
     assert torch.allclose(torch.autograd.grad(z, y)[0].log(), log_slope)
+
+
+def test_one_point_at_a_time_still_explores():
+    run = lfi.Run(square_problem(None), lfi.EmulatedLikelihood(initial=15), seed=0)
+    for n in (15, 1, 1, 1, 1, 1):
+        ids, theta = run.ask(n)
+        run.tell(ids, np.random.default_rng(ids).normal(theta, 0.02))
+    design = lfi.Run(square_problem(None), lfi.EmulatedLikelihood(initial=20), seed=0).ask(20)[1]
+    assert theta[0] == pytest.approx(design[19])
+    assert np.abs(run.simulations.theta[15:19].numpy() - [0.3, 0.6]).max() < 0.2

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import FromPrior, infer, same_simulations, square_problem
 
+import lfi_torch as lfi
 from lfi_torch.simulators import Command
 
 
@@ -71,5 +72,6 @@ def test_a_misstated_command_is_refused(command, message):
 
 def test_a_changed_command_is_another_run(tmp_path):
     infer(square_problem(Command("echo {a} {b}")), FromPrior(), budget=2, directory=tmp_path)
+    lfi.Run(square_problem(None), FromPrior(), budget=4, directory=tmp_path).close()
     with pytest.raises(ValueError, match="its simulator is"):
         infer(square_problem(Command("echo {b} {a}")), FromPrior(), budget=4, directory=tmp_path)

@@ -69,3 +69,17 @@ def test_looking_at_the_posterior_does_not_change_the_run():
 def test_a_posterior_too_early_says_how_many_it_needs():
     with pytest.raises(ValueError, match="needs 6 successful"):
         lfi.Run(square_problem(None)).posterior()
+
+
+def test_gaps_below_finished_ids_count_towards_the_budget(tmp_path):
+    with lfi.Run(square_problem(None), FromPrior(), directory=tmp_path) as run:
+        ids, theta = run.ask(20)
+        run.tell(ids[10:], theta[10:])
+    with pytest.raises(ValueError, match="already holds 20"):
+        lfi.infer(square_problem(), FromPrior(), budget=12, directory=tmp_path)
+
+
+def test_points_that_were_handed_out_pin_the_problem(tmp_path):
+    lfi.Run(square_problem(None), directory=tmp_path).ask(3)
+    with pytest.raises(ValueError, match="different run"):
+        lfi.Run(square_problem(None, observed=[0, 0]), directory=tmp_path)

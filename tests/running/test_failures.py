@@ -1,3 +1,6 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from support import Counted, FromPrior, infer, noisy_identity, square_problem
@@ -77,3 +80,26 @@ def test_a_fault_of_the_method_loses_nothing():
     with pytest.raises(MemoryError) as caught:
         infer(square_problem(), lfi.BOLFI(surrogate=Broken, initial=12), budget=20)
     assert len(caught.value.simulations) == 12
+
+
+def test_quick_failures_do_not_outrun_slow_successes():
+    def simulate(theta, rng):
+        if theta[0] > 0.5:
+            raise ValueError("unstable")
+        time.sleep(0.3)
+        return theta
+
+    with ThreadPoolExecutor(32) as pool:
+        done = infer(
+            square_problem(simulate), FromPrior(batch_size=60), budget=60, executor=pool
+        ).simulations
+    assert done.failed.tolist() == (done.theta[:, 0] > 0.5).tolist()
+
+
+def test_a_simulator_that_rarely_works_can_be_given_longer_or_restated(tmp_path):
+    simulator = Counted(lambda t, rng: t if len(simulator.calls) > 25 else raises(t, rng))
+    with pytest.raises(RuntimeError, match="give_up_after"):
+        infer(square_problem(simulator), FromPrior(), budget=30, directory=tmp_path)
+    restated = square_problem(simulator, observed=[0.1, 0.1])
+    done = infer(restated, FromPrior(), budget=30, directory=tmp_path, give_up_after=20).simulations
+    assert done.failed.sum() == 15

@@ -14,6 +14,7 @@ import pytest
 from support import FromPrior, infer, same_simulations, square_problem
 
 import lfi_torch as lfi
+from lfi_torch.running.store import Store
 
 pytestmark = pytest.mark.slow
 
@@ -141,5 +142,5 @@ def test_a_stopped_job_leaves_no_worker_and_no_false_failure(tmp_path, number):
         job.kill()
     assert len(pids) == 2 and all(map(ended, pids))
     assert not lfi.load(tmp_path / "run").simulations.failed.any()
-    with pytest.raises(ValueError, match="different run"):  # not "in use": the lock has cleared
-        lfi.Run(square_problem(), directory=tmp_path / "run", wait=0)
+    with Store(tmp_path / "run", write=True, patience=0) as store:  # the lock has cleared
+        assert store.counts()[0] > store.counts()[1]

@@ -35,7 +35,7 @@ FORMS = {
     "upper case": CLEAN.upper().encode(),
     "savetxt": ("# " + CLEAN.replace(",", " ")).encode(),
     "remarks": CLEAN.replace("y2", "y2,remarks")
-    .replace("-3", "-3,seen")
+    .replace(",-3", ",-3,seen")
     .replace("40.5", "40.5,")
     .encode(),
     "full-width digits": CLEAN.replace("0.5,12", "０．５,１２").encode(),

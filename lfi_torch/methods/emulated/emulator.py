@@ -82,6 +82,8 @@ def emulate(
     survey = fit_base(
         inputs, data, everything, [o[:1] for o in options], everything >= 0, generator
     )
+    if not final:  # placing simulations needs no finer choice
+        options = [choices[:1] for choices in options]
     fit = survey.log_likelihood(x).mean(0)
     rank = fit.argsort(descending=True).argsort()
     count = max(int((fit > fit.max() - 8 - d).sum()), round(0.6 * n), 30 + 5 * d)
@@ -91,9 +93,7 @@ def emulate(
     if count < 0.9 * n and named is None and not survey.gp.regression.straight.all():
         bases.append(fit_base(inputs, data, everything[near], options, scored, generator))
         options = [[warp] for warp in bases[-1].warps]
-    if [warp for choices in options for warp in choices] != survey.warps and (
-        final or len(bases) == 1
-    ):
+    if [warp for choices in options for warp in choices] != survey.warps:
         bases.append(fit_base(inputs, data, everything, options, scored, generator))
     # The near set was chosen with its results in view, which flatters it a little.
     margin = 2 + 1.5 * len(options)

@@ -116,8 +116,13 @@ class _EmulatingLearner(SequentialLearner):
 
     def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
         emulator = self._emulate(done, generator, final=False)
-        exploring = n if emulator is None else round(_EXPLORING * n)
-        filling = self.prior.to_scaled(self.design(len(done) + len(pending), exploring))
+        issued = len(done) + len(pending)
+
+        def share(fraction: float) -> int:  # by id, so that it holds over many small rounds too
+            return int(fraction * (issued + n)) - int(fraction * issued)
+
+        exploring = n if emulator is None else share(_EXPLORING)
+        filling = self.prior.to_scaled(self.design(issued, exploring))
         if emulator is None:
             return filling
         # One simulation is a single draw, so many observed draws must not pull the design tight.
@@ -128,7 +133,7 @@ class _EmulatingLearner(SequentialLearner):
         x = x[torch.randperm(size, generator=generator)]
         x = self.prior.snap(x[stratified_order(x)])
 
-        greedy = min(math.ceil(_GREEDY * n), _CONTENDERS // 3)
+        greedy = min(share(_GREEDY), n - exploring, _CONTENDERS // 3)
         random, contenders = x[: n - exploring - greedy], x[n - exploring - greedy :][:_CONTENDERS]
         taken = torch.cat([pending, filling, random])[-_CONTENDERS:]
         with torch.no_grad():

@@ -16,6 +16,7 @@ from lfi_torch.numerics import spread_rows, squared_distances
 from lfi_torch.surrogates.regression import correlation
 
 _CENTRES = 80
+_MOST_SMOOTHED = 1000  # their covariance is decomposed
 
 
 def reduce_summaries(x: Tensor, y: Tensor, observed: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -30,7 +31,7 @@ def reduce_summaries(x: Tensor, y: Tensor, observed: Tensor, most: int) -> tuple
     )
     spreading = in_spread.where(~moving, 0).topk(min(most, len(moving)))
     extra = both[:, spreading.indices[spreading.values > bar]]
-    both = both[:, moving]
+    both = both[:, moving & (in_mean.argsort(descending=True).argsort() < _MOST_SMOOTHED)]
     if both.shape[1] > 2 * d:
         both = both @ _directions(x, both[:n], both[n:].mean(0), min(most, 2 * d + 3))
     both = torch.cat([both, extra], 1)[:, :most]
