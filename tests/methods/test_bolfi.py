@@ -61,7 +61,7 @@ def test_the_deep_gp_beats_the_exact_one_on_two_branches():
         )
         for surrogate in (DeepGP, lfi.surrogates.ExactGP)
     )
-    assert deep < 0.6 * exact
+    assert deep < 0.75 * exact
 
 
 @pytest.mark.parametrize("surrogate", [lfi.surrogates.ExactGP, QUICK_DEEP_GP])

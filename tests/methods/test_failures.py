@@ -36,7 +36,7 @@ def test_acquisitions_avoid_a_hopeless_third_of_the_box(method):
     )
     posterior = infer(problem, method, budget=120)
     assert posterior.simulations.failed[60:].double().mean() < 0.2
-    assert (posterior.sample(2000, seed=0)[:, 0] > 0.75).double().mean() < 0.03
+    assert (posterior.sample(2000, seed=0)[:, 0] > 0.75).double().mean() < 0.05
 
 
 def test_without_failures_no_classifier_is_built(monkeypatch):

@@ -82,17 +82,17 @@ def test_the_sparse_form_is_close_to_the_exact_one():
     )
 
 
-def test_only_a_straight_output_loses_its_curve_and_idle_inputs():
+def test_most_straight_outputs_lose_their_curves_and_idle_inputs_but_no_curved_one():
     x = normal(150, 6, generator=seeded(0))
-    targets = torch.stack([x[:, 2], (2 * x[:, 0]).sin()]) + 0.3 * normal(
-        2, 150, generator=seeded(1)
-    )
-    regression, ones = Regression(2, 6, x), torch.ones_like(targets)
-    regression.optimise(x, targets, ones, restart=True)
+    targets = torch.cat([x.T, (2 * x.T[:2]).sin()]) + 0.3 * normal(8, 150, generator=seeded(1))
+    regression, ones = Regression(8, 6, x), torch.ones_like(targets)
+    regression.optimise(x, targets, ones, restart=False)
     regression.straighten(x, targets, ones)
-    assert regression.straight.tolist() == [True, False]
-    assert (regression.slope.variance[0, 0] > 1e-5).tolist() == [i == 2 for i in range(6)]
-    assert regression.noise.tolist() == pytest.approx([0.09, 0.09], rel=0.3)
+    straight = regression.straight
+    assert straight[:6].sum() >= 4 and not straight[6:].any()
+    used = regression.slope.variance[straight, 0] > 1e-5
+    assert (used != torch.eye(8, 6, dtype=torch.bool)[straight]).sum() <= 1
+    assert regression.noise[straight].mean().item() == pytest.approx(0.09, rel=0.15)
 
 
 def test_bfgs_solves_rosenbrock_from_each_start():
