@@ -12,7 +12,6 @@ from lfi_torch.problem.prior import Prior
 from lfi_torch.randomness import normal, uniform
 
 _RESTARTS = 4
-_ITERATIONS = 8
 
 
 def candidate_pool(prior: Prior, promising: Tensor, generator: Generator) -> Tensor:
@@ -58,7 +57,12 @@ def maximise(
             acquisition,
             lower_bounds=starts.amin(0).clamp(max=0).to(device),
             upper_bounds=starts.amax(0).clamp(min=1).to(device),
-            options={"maxiter": _ITERATIONS, "ftol": 1e-4, "factr": None, "maxls": 5},
+            options={
+                "maxiter": min(1 + prior.dimension, 8),
+                "ftol": 1e-4,
+                "factr": None,
+                "maxls": 3,
+            },
         )
     for warning in caught:
         if not issubclass(warning.category, OptimizationWarning):

@@ -43,6 +43,13 @@ def correlation(squared: Tensor, smooth: bool) -> Tensor:
     return (torch.add(r, five, alpha=1 / 3) + 1) * r.mul(-_LOG2_E).exp2()
 
 
+class _Scaled(ScaleKernel):
+    @property
+    def batch_shape(self) -> torch.Size:
+        """GPyTorch broadcasts shapes here, which makes torch import sympy: a tenth of a run."""
+        return self._batch_shape
+
+
 class Sites(NamedTuple):
     """Gaussian pseudo-observations (k, n) that stand in for another likelihood, as in EP."""
 
@@ -90,7 +97,7 @@ class Regression(nn.Module):
         stationary = (RBFKernel if smooth else MaternKernel)(
             ard_num_dims=dimension, lengthscale_constraint=on_log_scale(), **shape
         )
-        self.curve = ScaleKernel(stationary, outputscale_constraint=on_log_scale(), **shape)
+        self.curve = _Scaled(stationary, outputscale_constraint=on_log_scale(), **shape)
         self.slope = LinearKernel(dimension, variance_constraint=on_log_scale(), **shape)
         self.log_noise = nn.Parameter(torch.zeros(outputs))
         lengthscale = math.log(1.5 * math.sqrt(dimension))
