@@ -30,6 +30,9 @@ def influenza():
     raw = lfi.Problem(
         demo["problem"].prior, batched, demo["IN_BED"], distance=lfi.distances.euclidean
     )
+    alike = lfi.Problem(demo["problem"].prior, batched, demo["IN_BED"], demo["summary"])
+    on_summaries = lfi.tasks.Task(alike, None).reference(500, keep=5e-4)
+    print(f"influenza, ABC on the demo's summaries: {moments(on_summaries)}")
     return demo["problem"], lfi.tasks.Task(raw, None).reference(500, keep=5e-4)
 
 

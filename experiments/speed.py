@@ -49,6 +49,8 @@ def memory():
     for surrogate in ["ExactGP", "DeepGP"]:
         method = f"lfi.BOLFI(surrogate=lfi.surrogates.{surrogate}, initial=1950, batch_size=5)"
         print(f"{surrogate} at 2,000: {numbers(JOB.format(method=method, budget=2000))[1]:.0f} MB")
+    seconds, megabytes = numbers(JOB.format(method="lfi.EmulatedLikelihood()", budget=2000))
+    print(f"The default method at 2,000: {megabytes:.0f} MB, {seconds:.0f} CPU s")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,11 @@ _yielding: "WeakValueDictionary[Path, Driver]" = WeakValueDictionary()
 
 
 class Driver:
-    """Every change is stored, in one transaction, before the caller hears of it."""
+    """Every result is stored, in one transaction, before the caller hears of it.
+
+    A proposal is stored with the first result after it, which halves the waits on the disk. One
+    that is lost before then has cost no simulation, and is made again.
+    """
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class Driver:
         self.ledger = Ledger(problem.prior.names, problem.summariser.size)
         self._guard, self._closed = threading.RLock(), False
         self._state: dict[str, Array] = {}
+        self._unstored: list[tuple[int, Array]] = []
         self.store: Store | None = None
         if seed is not None:
             seed = whole_number("seed", seed, least=0)
@@ -84,13 +89,12 @@ class Driver:
             with self._guard:
                 first = self.ledger.issued
                 state = {key: array.copy() for key, array in self.learner.state().items()}
-                if self.store is not None:
+                if self.store is not None and self._by_hand:  # its points are about to leave
                     with self.store.transaction():
-                        self.store.put_batch(first, theta)
-                        if self._by_hand:
-                            self.store.put_fact("asked_by_hand", True)
-                        if state or self._state:
-                            self.store.put_arrays("state", state)
+                        self._put_proposals([(first, theta)], state)
+                        self.store.put_fact("asked_by_hand", True)
+                elif self.store is not None:
+                    self._unstored.append((first, theta))
                 self.ledger.issue(theta)
                 self._state = state
         except BaseException:
@@ -106,8 +110,10 @@ class Driver:
             try:
                 if self.store is not None:
                     with self.store.transaction():
+                        self._put_proposals(self._unstored, self._state)
                         for outcome in outcomes:
                             self.store.put_outcome(outcome)
+                    self._unstored = []
                 stored = True
             finally:
                 for outcome in outcomes if stored or even_unstored else []:
@@ -141,6 +147,13 @@ class Driver:
             self._closed = True
             if self.store is not None:
                 self.store.close()
+
+    def _put_proposals(self, proposals: list[tuple[int, Array]], state: dict[str, Array]) -> None:
+        assert self.store is not None
+        for first, theta in proposals:
+            self.store.put_batch(first, theta)
+        if proposals and state:
+            self.store.put_arrays("state", state)
 
     def _require_open(self) -> None:
         if self._closed:

@@ -143,4 +143,4 @@ def test_a_stopped_job_leaves_no_worker_and_no_false_failure(tmp_path, number):
     assert len(pids) == 2 and all(map(ended, pids))
     assert not lfi.load(tmp_path / "run").simulations.failed.any()
     with Store(tmp_path / "run", write=True, patience=0) as store:  # the lock has cleared
-        assert store.counts()[0] > store.counts()[1]
+        assert store.facts()["budget"] == 40
