@@ -101,8 +101,8 @@ class TruncatedRegion:
         if not self.level_sets:
             return prior.to_scaled(prior.design(n, generator))
         size = max(_PARTICLES, 1 << (n - 1).bit_length())
-        anchors = known[torch.randperm(len(known), generator=generator)[:_START_POINTS]]
-        population = tempered_smc(Target(prior, self.log_indicator), generator, anchors, _PARTICLES)
+        centres = known[torch.randperm(len(known), generator=generator)[:_START_POINTS]]
+        population = tempered_smc(Target(prior, self.log_indicator), generator, centres, _PARTICLES)
         x = population.x if size == _PARTICLES else population.draw(size, generator)
         x = x[torch.randperm(size, generator=generator)]
         return prior.snap(x[stratified_order(x)[:n]])

@@ -6,7 +6,7 @@ There is an independent process for each of k outputs, on shared inputs:
 
 ρ is the Matérn 5/2 correlation, or the squared exponential exp(−r² / 2) if `rbf` is set. Either the
 nugget ν is known and σ² = 1, or σ² is learnt. β has an all but flat prior and is integrated out, as
-in universal kriging. `surrogates.kriging` has the algebra.
+in universal kriging. `surrogates.gp.kriging` has the algebra.
 
 A *setting* of the hyperparameters is a row (p,) that holds log ℓ (d,), log s, and log σ² if that is
 learnt.

@@ -162,9 +162,9 @@ class PlausibleRegion:
     def _population(self) -> Population:
         """Particles of the region, or of the places nearest to passing if it is empty."""
         generator = seeded(self._seed, _SEARCH, len(self.criteria))
-        anchors = self.criteria[-1].emulator.data.x.cpu() if self.criteria else None
+        centres = self.criteria[-1].emulator.data.x.cpu() if self.criteria else None
         return tempered_smc(
-            Target(self.prior, self.log_penalty), generator, anchors, _PARTICLES, quick=True
+            Target(self.prior, self.log_penalty), generator, centres, _PARTICLES, quick=True
         )
 
     @cached_property

@@ -8,7 +8,7 @@ The k summaries are independent and share the kernel
 in which ρ is the Matérn 5/2 correlation and the second term is a linear trend. Each summary has
 its own signal variance, which is profiled out. The length scale ℓ and the nugget ν maximise the
 profile marginal likelihood on a grid. The nugget absorbs the jumps of a non-smooth simulator.
-`surrogates.kriging` has the algebra.
+`surrogates.gp.kriging` has the algebra.
 """
 
 from itertools import product

@@ -37,7 +37,7 @@ _FIRST_NOISE = 0.05  # of the variance of y: small enough to keep the starts apa
 _LEAST_NOISE = 1e-4  # so that a branch of tied values has a finite density
 
 
-class Mixture(NamedTuple):
+class BranchFit(NamedTuple):
     """The best fit found with some number of branches."""
 
     score: float
@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
         return self.score - _CLEAR_GAIN * len(self.responsibilities)
 
 
-def find_branches(x: Tensor, y: Tensor, most: int, generator: Generator) -> Mixture:
+def find_branches(x: Tensor, y: Tensor, most: int, generator: Generator) -> BranchFit:
     """The best mixture of up to `most` branches, for `x` (n, d) in lengthscales and `y` (n, k)."""
     stretches = x.new_tensor(_STRETCHES)[:, None, None]
     points = k_means(x, _INDUCING, generator) / stretches
@@ -79,7 +79,7 @@ def _neighbours(x: Tensor) -> Tensor:
     return others * correlation(2 * distances / width, smooth=True)
 
 
-def _em(features: Tensor, neighbours: Tensor, y: Tensor, starts: Tensor) -> Mixture:
+def _em(features: Tensor, neighbours: Tensor, y: Tensor, starts: Tensor) -> BranchFit:
     """EM for each of `features` (stretches, n, m), from each of `starts` (starts, branches, n).
 
     Its tensors are (stretches, starts, branches, k or 1, n).
@@ -111,10 +111,10 @@ def _em(features: Tensor, neighbours: Tensor, y: Tensor, starts: Tensor) -> Mixt
     stretch, start = divmod(int(scores.argmax()), len(starts))
     residuals = (r * errors / variance.sqrt())[stretch, start].sum(0).T
     r, spreads = r[stretch, start, :, 0], pooled[stretch, start].mean((1, 2)).sqrt()
-    return Mixture(float(scores.max()), r, residuals, spreads, _STRETCHES[stretch])
+    return BranchFit(float(scores.max()), r, residuals, spreads, _STRETCHES[stretch])
 
 
-def _starts(single: Mixture, last: Mixture, generator: Generator) -> Tensor:
+def _starts(single: BranchFit, last: BranchFit, generator: Generator) -> Tensor:
     """Responsibilities (starts, branches, n) with one more branch than `last` has."""
     r, residuals = last.responsibilities, single.residuals
     ranks = residuals[:, 0].argsort().argsort() * (len(r) + 1) // len(residuals)
@@ -136,8 +136,8 @@ def _exchanges(r: Tensor, x: Tensor, generator: Generator) -> Tensor:
     starts, (count, n) = [r], r.shape
     for _ in range(_STARTS - 1):
         pair = torch.randperm(count, generator=generator)[:2].to(r.device)
-        doubt = r[pair].prod(0) + 0.1 / n
-        through = torch.multinomial(doubt.cpu(), 1, generator=generator)[0]
+        ambiguity = r[pair].prod(0) + 0.1 / n
+        through = torch.multinomial(ambiguity.cpu(), 1, generator=generator)[0]
         axis = int(torch.randint(x.shape[1], (), generator=generator))
         exchanged = r.index_copy(0, pair, r[pair.flip(0)])
         starts.append(exchanged.where(x[:, axis] > x[int(through), axis], r))

@@ -13,8 +13,8 @@ from torch import Generator, Tensor
 
 from lfi_torch._utils.numerics import first_component, normal_quantiles, pieces
 from lfi_torch._utils.randomness import normal
-from lfi_torch.surrogates.deep.branches import POINTS_PER_BRANCH, Mixture, find_branches
-from lfi_torch.surrogates.deep.network import Likelihood, Network
+from lfi_torch.surrogates.deep.branches import POINTS_PER_BRANCH, BranchFit, find_branches
+from lfi_torch.surrogates.deep.network import DataTerm, Network
 from lfi_torch.surrogates.deep.variational import natural_step, regression_statistics
 from lfi_torch.surrogates.gp.regression import Regression
 
@@ -74,8 +74,8 @@ def find_start(x: Tensor, y: Tensor, most_branches: int, generator: Generator) -
 
 
 def _searched_again(
-    x: Tensor, y: Tensor, lengthscales: Tensor, found: Mixture, most: int, generator: Generator
-) -> tuple[Tensor, Mixture]:
+    x: Tensor, y: Tensor, lengthscales: Tensor, found: BranchFit, most: int, generator: Generator
+) -> tuple[Tensor, BranchFit]:
     """Better log lengthscales (d,) and branches, for several inputs.
 
     A half that holds points of two branches can misjudge which inputs matter, and stretching all
@@ -127,7 +127,7 @@ def initialise(network: Network, start: Start, generator: Generator) -> None:
         # Each term is fitted to what the others leave. Fitted together from nothing, they would
         # all explain the same thing, so the first step is for the mean alone.
         used = basis if step else basis * (torch.arange(network.terms, device=x.device) == 0)
-        fixed = Likelihood(w, weights, features, used, errors)
+        fixed = DataTerm(w, weights, features, used, errors)
         natural_step(last, *regression_statistics(network, fixed), rate=1.0)
 
 

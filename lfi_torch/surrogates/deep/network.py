@@ -62,7 +62,7 @@ class Architecture:
     branches: int = 1
 
 
-class Likelihood(NamedTuple):
+class DataTerm(NamedTuple):
     """The bound's data term, with the by-products that a natural gradient needs."""
 
     terms: Tensor  # (members, n)
@@ -182,7 +182,7 @@ class Network(nn.Module):
 
     def likelihood(
         self, x: Tensor, y: Tensor, u: Sequence[Inducing], samples: int, generator: Generator
-    ) -> Likelihood:
+    ) -> DataTerm:
         """One estimate of the bound's data term for `x` (n, d) and `y` (n, k)."""
         members, last = len(u[0].mean), self.stack[-1]
         w, log_ratio = self._latents(x, y, members, samples, generator)
@@ -201,7 +201,7 @@ class Network(nn.Module):
         total = log_weights.logsumexp((-2, -1), True)
         weights = (log_weights - total).detach().exp()
         terms = total[..., 0, 0] - math.log(w.shape[-1])
-        return Likelihood(terms, weights, features.detach(), basis.detach(), errors.detach())
+        return DataTerm(terms, weights, features.detach(), basis.detach(), errors.detach())
 
     def kl(self) -> Tensor:
         """KL(q(u) ‖ p(u)), summed over the layers."""

@@ -18,7 +18,7 @@ from torch import Generator, Tensor
 from lfi_torch._utils.arguments import checked_integer, finite_number
 from lfi_torch._utils.randomness import next_seed, seeded
 from lfi_torch.surrogates.deep.layers import Layer, cholesky
-from lfi_torch.surrogates.deep.network import Likelihood, Network
+from lfi_torch.surrogates.deep.network import DataTerm, Network
 from lfi_torch.surrogates.descent import AnnealedDescent
 
 _ROOT_RATE = 0.005  # Adam shakes each of a root's m² entries by its rate, which adds up to variance
@@ -130,7 +130,7 @@ def absorb(network: Network, x: Tensor, y: Tensor, settings: IWVI, generator: Ge
     return len(_UPDATE_RATES)
 
 
-def regression_statistics(network: Network, found: Likelihood) -> tuple[Tensor, Tensor]:
+def regression_statistics(network: Network, found: DataTerm) -> tuple[Tensor, Tensor]:
     """Σ ω a aᵀ / σ² (outputs, m, m) and Σ ω a t / σ² (outputs, m), for the last layer's outputs.
 
     An output's features include its polynomial in w, and its target t is what the other terms of
