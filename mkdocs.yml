@@ -28,10 +28,13 @@ extra_css:
 nav:
   - Getting started:
       - index.md
+      - installing.md
       - concepts.md
       - lynx-hare.md
+      - influenza.md
       - comparing-models.md
       - switching.md
+      - questions.md
   - How to:
       - choosing.md
       - problems.md

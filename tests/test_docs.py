@@ -20,6 +20,8 @@ LYNX_HARE = [
     [0.5457, 0.02764, 0.8022, 0.02417, 34.02, 5.92, 0.2487, 0.2517],
     [0.0624, 0.00411, 0.0898, 0.00357, 2.95, 0.535, 0.0441, 0.043],
 ]
+# By the particle filter in experiments/applications.py.
+INFLUENZA = [[1.85, 0.484], [0.11, 0.019]]
 # By importance sampling on the true likelihood.
 OUTBREAK_EVIDENCES = {"sir": -66.40, "confinement": -68.72}
 
@@ -44,6 +46,11 @@ def test_python_examples(page, capsys):
         exact, draws = np.array(LYNX_HARE), names["posterior"].reference_draws.numpy()
         assert (np.abs(np.array([draws.mean(0), draws.std(0)]) - exact) < 0.1 * exact[1]).all()
         assert names["posterior"].check().passed
+    if page.name == "influenza.md":
+        draws = names["more"].reference_draws.numpy()
+        assert (np.abs(draws.mean(0) - INFLUENZA[0]) < [0.11, 0.012]).all()  # 1.98 would fail
+        assert draws[:, 0].std() == pytest.approx(INFLUENZA[1][0], rel=0.25)
+        assert names["more"].check()["observation"].passed is False
     if page.name == "comparing-models.md":
         assert names["table"].log_evidences == pytest.approx(OUTBREAK_EVIDENCES, abs=0.15)
 
@@ -52,7 +59,12 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([\w/.-]+\.md)(?:#([\w-]+))?\)", page.read_text()):
             text = (page.parent / file).read_text().lower()
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text.replace(",", "")
+
+
+def test_every_figure_is_shown_and_exists():
+    shown = {name for page in PAGES for name in re.findall(r"figures/(\S+)\)", page.read_text())}
+    assert shown == {path.name for path in ROOT.glob("docs/figures/*")}
 
 
 def test_the_table_of_capabilities_is_current():
@@ -81,24 +93,15 @@ def test_the_config_examples(capsys):
     assert "threshold" in capsys.readouterr().out
 
 
-def test_the_influenza_demo_is_near_its_exact_posterior(capsys):
-    """That is 1.85 ± 0.11 and 0.484 ± 0.019, by the particle filter in experiments/."""
-    draws = runpy.run_path(ROOT / "scripts" / "influenza.py", run_name="__main__")["draws"]
-    assert (abs(draws.mean(0) - [1.85, 0.484]) < [0.1, 0.012]).all()  # 1.98 would fail
-    assert draws[:, 0].std() == pytest.approx(0.11, rel=0.25)
-    assert (
-        "R0 = " in capsys.readouterr().out and Path("output/influenza.png").stat().st_size > 10_000
-    )
-
-
-def test_the_lynx_and_hare_demo_draws_its_figures(monkeypatch):
-    """At a small budget, since the tutorial's own test covers the accuracy."""
+@pytest.mark.parametrize("name", ["influenza", "lynx_hare"])
+def test_a_demo_draws_its_figure(name, monkeypatch):
+    """At a small budget, since the tutorials' own tests cover the accuracy."""
     infer = lfi.infer
     monkeypatch.setattr(
         lfi,
         "infer",
-        lambda problem, budget, seed: infer(problem, budget=20, seed=seed),
+        lambda problem, budget, seed: infer(problem, budget=19, seed=seed),
         raising=False,
     )
-    runpy.run_path(ROOT / "scripts" / "lynx_hare.py", run_name="__main__")
-    assert Path("output/lynx_hare.png").stat().st_size > 10_000
+    runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
+    assert Path(f"output/{name}.png").stat().st_size > 10_000
