@@ -59,7 +59,7 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([\w/.-]+\.md)(?:#([\w-]+))?\)", page.read_text()):
             text = (page.parent / file).read_text().lower()
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text.replace(",", "")
+            assert not anchor or f"#-{anchor}\n" in text.replace(",", "").replace(" ", "-")
 
 
 def test_every_figure_is_shown_and_exists():
@@ -100,7 +100,7 @@ def test_a_demo_draws_its_figure(name, monkeypatch):
     monkeypatch.setattr(
         lfi,
         "infer",
-        lambda problem, budget, seed: infer(problem, budget=19, seed=seed),
+        lambda problem, budget, seed: infer(problem, budget=20, seed=seed),
         raising=False,
     )
     runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
