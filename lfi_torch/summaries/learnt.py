@@ -16,16 +16,22 @@ from lfi_torch._utils.randomness import borrowed_global_state
 
 Embedding = Callable[[], nn.Module] | nn.Module
 
-_LEVELS = 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98  # of the quantiles
+_LEVELS = 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98  # of the quantiles, denser in the tails
 _LAGS = 1, 2, 3, 5, 8, 13  # of the autocorrelations, spaced so as to cover long memories too
 _BANDS = 8  # of the spectrum, and of the series itself
-_COMPONENTS = 20  # principal ones, which catch what the other features miss
+_COMPONENTS = 20  # principal components, which catch what the other features miss
 _RIDGE_FOLDS = 8  # of the regression; each summary comes from the other seven
 _MOST_FEATURES = 40  # for each parameter, since the relevance update inverts their Gram matrix
-_RELEVANCE_STEPS = 12
+_RELEVANCE_STEPS = 12  # the penalties of useless features grow geometrically, so few are needed
 _SPARSITY = 2.0  # 1 would maximise the evidence, which keeps features that fit only the noise
-_FOLDS = 4  # for an embedding network, which is trained once for each
+_NETWORK_FOLDS = 4  # for an embedding network, which is trained once for each
 _EPOCHS, _PATIENCE, _BATCH = 300, 25, 32  # of its training, with early stopping
+_LEARNING_RATE = 3e-3  # a little above Adam's default, since an epoch has few batches
+_BATCHES_PER_EPOCH = 16  # with many simulations the batches grow instead, which bounds the steps
+# Ridge penalties for each row. The first is heavy, since it only ranks correlated features; the
+# second is where the relevance update starts.
+_SCREENING_PENALTY, _STARTING_PENALTY = 0.3, 0.1
+_PENALTY_RANGE = 1e-6, 1e9  # keeps the penalised Gram matrix invertible and finite
 
 
 def generic_features(y: Tensor) -> Tensor:
@@ -33,14 +39,15 @@ def generic_features(y: Tensor) -> Tensor:
 
     From outputs (n, T, V), which may have NaN, to (n, features).
     """
-    levels, steps = y.new_tensor(_LEVELS), y.shape[1]
+    levels = y.new_tensor(_LEVELS)
+    steps = y.shape[1]
     filled = y.where(~y.isnan(), y.nanmean(1, True)).nan_to_num()
     centred = filled - filled.mean(1, True)
     sd = centred.square().mean(1).sqrt() + 1e-300
     z = centred / sd[:, None]
     sizes = z.abs() - z.abs().mean(1, True)
     quantiles = y.nanquantile(levels, dim=1).transpose(0, 1).nan_to_num()
-    parts = [
+    features = [
         filled.mean(1),
         sd,
         quantiles,
@@ -48,28 +55,32 @@ def generic_features(y: Tensor) -> Tensor:
         z.pow(3).mean(1),
         z.pow(4).mean(1),
     ]
-    parts += [(~y.isnan()).sum(1).to(y), (z[..., None] * z[..., None, :]).mean(1)]
+    lengths = (~y.isnan()).sum(1).to(y)
+    cross_correlations = (z[..., None] * z[..., None, :]).mean(1)
+    features += [lengths, cross_correlations]
     for lag in (lag for lag in _LAGS if lag < steps / 2):
-        parts += [(s[:, lag:] * s[:, :-lag]).mean(1) for s in (z, sizes)]
-        parts.append((filled[:, lag:] - filled[:, :-lag]).abs().mean(1))
+        features += [(s[:, lag:] * s[:, :-lag]).mean(1) for s in (z, sizes)]
+        features.append((filled[:, lag:] - filled[:, :-lag]).abs().mean(1))
     if steps > 2:
-        parts.append(filled.diff(dim=1).quantile(levels, dim=1).transpose(0, 1))
+        features.append(filled.diff(dim=1).quantile(levels, dim=1).transpose(0, 1))
         power = torch.fft.rfft(z, dim=1).abs().square()[:, 1:]
         edges = torch.logspace(0, 1, _BANDS, base=power.shape[1]).long().unique()[:-1]
-        parts += [band.mean(1) for band in power.tensor_split(edges, 1)]
-        parts += [band.mean(1) for band in filled.tensor_split(min(_BANDS, steps), 1)]
+        features += [band.mean(1) for band in power.tensor_split(edges, 1)]
+        features += [band.mean(1) for band in filled.tensor_split(min(_BANDS, steps), 1)]
     flat = _normal_scores(filled.flatten(1))
-    parts.append(flat @ torch.linalg.svd(flat, False).Vh[:_COMPONENTS].T)
-    return _normal_scores(torch.cat([part.flatten(1) for part in parts], 1))
+    features.append(flat @ torch.linalg.svd(flat, False).Vh[:_COMPONENTS].T)
+    return _normal_scores(torch.cat([feature.flatten(1) for feature in features], 1))
 
 
 def ridge_summaries(features: Tensor, u: Tensor, weights: Tensor) -> Tensor:
     """Predictions (n + m, d) of `u` (n, d) from `features` (n + m, p). The last m are observed."""
-    n, summaries = len(u), u.new_zeros(len(features), u.shape[1])
+    n = len(u)
+    summaries = u.new_zeros(len(features), u.shape[1])
     for fold in range(_RIDGE_FOLDS):
         held = torch.arange(n) % _RIDGE_FOLDS == fold
         shares = weights * ~held / (weights * ~held).sum()
-        centred, centre = features - shares @ features[:n], shares @ u
+        centred = features - shares @ features[:n]
+        centre = shares @ u
         root = (weights * ~held).sqrt()[:, None]
         predictions = centre + centred @ _sparse_slopes(
             root * centred[:n], root * (u - centre), float(root.square().sum())
@@ -86,22 +97,24 @@ def _sparse_slopes(design: Tensor, targets: Tensor, count: float) -> Tensor:
     """
     gram, moments = design.T @ design, design.T @ targets
     identity = torch.eye(len(gram), dtype=gram.dtype)
-    first = torch.linalg.solve(gram + 0.3 * count * identity, moments)
+    first = torch.linalg.solve(gram + _SCREENING_PENALTY * count * identity, moments)
     kept = first.abs().topk(min(len(gram), _MOST_FEATURES, int(count / 2) + 1), dim=0).indices.T
     gram, moments = gram[kept[:, :, None], kept[:, None]], moments.T.gather(1, kept)
-    totals, penalties = targets.square().sum(0)[:, None], torch.full_like(moments, 0.1 * count)
+    totals = targets.square().sum(0)[:, None]
+    penalties = torch.full_like(moments, _STARTING_PENALTY * count)
     for _ in range(_RELEVANCE_STEPS):
         inverse = torch.linalg.inv(gram + penalties.diag_embed())
         slopes = (inverse @ moments[..., None])[..., 0]
         determined = (1 - penalties * inverse.diagonal(0, 1, 2)).clamp_min(1e-12)
         errors = totals - (slopes * (moments + penalties * slopes)).sum(1, True)
         noise = errors.clamp_min(1e-12) / (count - determined.sum(1, True)).clamp_min(1)
-        penalties = (_SPARSITY * noise * determined / (slopes.square() + 1e-300)).clamp(1e-6, 1e9)
+        penalties = _SPARSITY * noise * determined / (slopes.square() + 1e-300)
+        penalties = penalties.clamp(*_PENALTY_RANGE)
     return torch.zeros_like(first).scatter(0, kept.T, slopes.T)
 
 
 def check_embedding(embedding: Any, shape: tuple[int, ...] | None = None) -> None:
-    """Refuse what is no network, or one that cannot take outputs of this `shape`."""
+    """Refuse an embedding that is not a network, or cannot take outputs of this `shape`."""
     if not callable(embedding):
         raise TypeError(
             f"embedding must be a torch module, or a constructor of one; got {embedding!r}."
@@ -116,22 +129,24 @@ def embedded_summaries(
 ) -> Tensor:
     """Predictions (n + m, d) of `u` (n, d) from `outputs` (n + m, ...). The last m are observed.
 
-    The network gets a linear head, and is trained by least squares once for each fold.
+    The network gets a linear head, and is trained by least squares once for each fold. The
+    held-out fold decides only when training stops.
     """
-    n, values = len(u), outputs[~outputs.isnan()]
+    n = len(u)
+    values = outputs[~outputs.isnan()]
     inputs = ((outputs - values.mean()) / values.std().clamp_min(1e-300)).nan_to_num().float()
-    targets, weights = ((u - u.mean(0)) / (u.std(0) + 1e-300)).float(), weights.float()
-    folds, summaries = (
-        torch.randperm(n, generator=generator) % _FOLDS,
-        u.new_zeros(len(outputs), u.shape[1]),
-    )
+    targets = ((u - u.mean(0)) / (u.std(0) + 1e-300)).float()
+    weights = weights.float()
+    folds = torch.randperm(n, generator=generator) % _NETWORK_FOLDS
+    summaries = u.new_zeros(len(outputs), u.shape[1])
     with borrowed_global_state(generator), torch.enable_grad():
-        for fold in range(_FOLDS):
-            network, held = _regressor(embedding, inputs[:3], u.shape[1]), folds == fold
+        for fold in range(_NETWORK_FOLDS):
+            network = _regressor(embedding, inputs[:3], u.shape[1])
+            held = folds == fold
             _train(network, inputs[:n], targets, weights, held)
             with torch.no_grad():
                 summaries[:n][held] = network(inputs[:n][held]).double()
-                summaries[n:] += network(inputs[n:]).double() / _FOLDS
+                summaries[n:] += network(inputs[n:]).double() / _NETWORK_FOLDS
     return summaries
 
 
@@ -151,15 +166,17 @@ def _regressor(embedding: Embedding, example: Tensor, size: int) -> nn.Module:
 def _train(
     network: nn.Module, inputs: Tensor, targets: Tensor, weights: Tensor, held: Tensor
 ) -> None:
-    """By AdamW, stopping early on the `held` rows."""
+    """Minimise the weighted squared error by AdamW, stopping early on the `held` rows."""
 
     def loss(rows: Tensor) -> Tensor:
         return weights[rows] @ (network(inputs[rows]) - targets[rows]).square().mean(1) / len(rows)
 
     training, validation = (~held).nonzero()[:, 0], held.nonzero()[:, 0]
-    optimiser = torch.optim.AdamW(network.parameters(), 3e-3)
-    least, best, waited = torch.inf, copy.deepcopy(network.state_dict()), 0
-    batches = max(1, len(training) // max(_BATCH, len(training) // 16))
+    optimiser = torch.optim.AdamW(network.parameters(), lr=_LEARNING_RATE)
+    least_loss = torch.inf
+    best_state = copy.deepcopy(network.state_dict())
+    waited = 0
+    batches = max(1, len(training) // max(_BATCH, len(training) // _BATCHES_PER_EPOCH))
     for _ in range(_EPOCHS):
         network.train()
         for rows in training[torch.randperm(len(training))].tensor_split(batches):
@@ -170,11 +187,13 @@ def _train(
         with torch.no_grad():
             value = float(loss(validation))
         waited += 1
-        if value < least:
-            least, best, waited = value, copy.deepcopy(network.state_dict()), 0
+        if value < least_loss:
+            least_loss = value
+            best_state = copy.deepcopy(network.state_dict())
+            waited = 0
         elif waited == _PATIENCE:
             break
-    network.load_state_dict(best)
+    network.load_state_dict(best_state)
 
 
 def _normal_scores(values: Tensor) -> Tensor:

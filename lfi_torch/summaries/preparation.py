@@ -1,4 +1,9 @@
-"""From raw summaries to a few that have a joint density, for a surrogate to model."""
+"""From raw summaries to a few that have a joint density, for a surrogate to model.
+
+Constant and redundant summaries would make that density singular, so they are dropped. Discrete
+and tied values are dequantised: each gets uniform noise over a cell of width w, so that the
+density there, times w, approximates the value's probability.
+"""
 
 from dataclasses import dataclass
 
@@ -11,6 +16,9 @@ from lfi_torch.summaries.reduction import reduce_summaries
 from lfi_torch.summaries.warps import apply_all, candidate_warps
 
 _TIE_WIDTH = 0.02  # of the cell over which equal values are spread, in their column's spreads
+_FEW_VALUES = 10  # columns with so few distinct values could share their order by chance
+_LATTICE_TOLERANCE = 1e-3  # in steps, by which a gap may miss a whole number of them
+_MOST_STEPS = 1e4  # in a gap that is tested; in a longer gap, the step's rounding error adds up
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,13 @@ class Prepared:
 def prepare(
     x: Tensor, summaries: Tensor, observed: Tensor, most: int | None, generator: Generator
 ) -> Prepared:
-    """Drop what repeats, spread ties over their cells, and reduce more than `most` columns."""
+    """Drop redundant summaries, dequantise the rest, and reduce them if there are over `most`.
+
+    Args:
+        x: (n, d), the scaled parameters.
+        summaries: (n, k), of the simulations.
+        observed: (m, k).
+    """
     total = summaries.shape[1]
     notes: list[str] = []
     if total == 0:
@@ -44,8 +58,8 @@ def prepare(
     y, observed = summaries[:, kept], observed[:, kept]
     steps = y.new_tensor([lattice_step(column) for column in y.T])
     widths = torch.where(steps > 0, steps, _TIE_WIDTH * spreads[kept] * tied(y))
-    extreme = (y == summaries.min()) | (y == summaries.max()) | torch.equal(y, y.round())
-    log_cells = widths.log().where(extreme & (widths > 0), 0).sum(1)
+    has_mass = (y == summaries.min()) | (y == summaries.max()) | torch.equal(y, y.round())
+    log_cells = widths.log().where(has_mass & (widths > 0), 0).sum(1)
     y = y + widths * (uniform(*y.shape, generator=generator) - 0.5)
     if len(observed) > 1:  # many draws would show that they lack the cells' own variance
         observed = observed + steps * (uniform(*observed.shape, generator=generator) - 0.5)
@@ -60,7 +74,7 @@ def prepare(
 
 
 def _independent_columns(y: Tensor) -> list[int]:
-    """Those that are not a linear function of earlier ones, nor a monotone copy of one."""
+    """Which columns of `y` (n, k) are neither linear in earlier columns nor increasing in one."""
     # Rows are scaled, so that a few huge ones cannot make columns look alike.
     design = torch.cat([torch.ones_like(y[:, :1]), y - y.median(0).values], 1)
     design = design / design.norm(dim=1, keepdim=True)
@@ -69,10 +83,10 @@ def _independent_columns(y: Tensor) -> list[int]:
     kept: list[int] = []
     for j, column in enumerate(design.T[1:]):
         rest = column - basis @ (basis.T @ column)
-        rest = rest - basis @ (basis.T @ rest)
+        rest = rest - basis @ (basis.T @ rest)  # Gram-Schmidt needs a second pass to be accurate
         if rest.norm() > 1e-6 * column.norm():
             basis = torch.cat([basis, rest[:, None] / rest.norm()], 1)
-            varied = len(y[:, j].unique()) > max(10, len(y) // 2)
+            varied = len(y[:, j].unique()) > max(_FEW_VALUES, len(y) // 2)
             if not (varied and any(torch.equal(ranks[:, i], ranks[:, j]) for i in kept)):
                 kept.append(j)
     return kept
@@ -94,8 +108,9 @@ def lattice_step(column: Tensor) -> float:
     if len(gaps) == 0 or len(values) == len(column):
         return 0.0
     multiples = gaps / gaps.min()
-    modest = multiples[multiples < 1e4]
-    return float(gaps.min()) if ((modest - modest.round()).abs() < 1e-3).all() else 0.0
+    modest = multiples[multiples < _MOST_STEPS]
+    on_lattice = ((modest - modest.round()).abs() < _LATTICE_TOLERANCE).all()
+    return float(gaps.min()) if on_lattice else 0.0
 
 
 def tied(y: Tensor) -> Tensor:

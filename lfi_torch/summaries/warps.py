@@ -1,4 +1,9 @@
-"""Which variance-stabilising transforms, of the sinh-arcsinh family, to try for each summary."""
+"""Which variance-stabilising transforms, of the sinh-arcsinh family, to try for each summary.
+
+The family (after Jones and Pewsey 2009, doi:10.1093/biomet/asp053) is linear near a centre, and
+grows as a power λ far from it. So it imitates a square root or a logarithm, but is defined for
+every value.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +17,8 @@ _NEARLY_LOG = 1e-3  # a λ at which the transform is a logarithm, to within roun
 # The farthest value's distance from the median, in robust sds, beyond which the tails count as
 # heavy; and beyond which the summary is never left untransformed.
 _HEAVY, _EXTREME = 8.0, 25.0
+_BULK = 0.05, 0.95  # the quantiles between which a summary's range is judged, without its outliers
+_OUTLYING = 10  # times the bulk's upper end; a square root would not tame so large a value
 
 
 class Warp(NamedTuple):
@@ -58,14 +65,14 @@ def _for_column(j: int, y: Tensor, step: float, spread: float, observed: float) 
     sign = 1 if median >= 0 else -1
     plain = Warp(j, "none", 1.0, median, spread)
     farthest = float((y - median).abs().max()) / spread
-    least, low, high = (y * sign).quantile(y.new_tensor([0.0, 0.05, 0.95])).tolist()
+    least, low, high = (y * sign).quantile(y.new_tensor([0.0, *_BULK])).tolist()
     if least >= -step and high > 2 * low:  # it has one sign, and spans more than a factor of two
         # The transform is linear below this size: half a count, or less than nearly every value.
         knee = step / 2 if step else max(low / 3, 1e-8 * high)
         centre = -step / 2 * sign
         root = Warp(j, "square root", 0.5, centre, knee)
         log = Warp(j, "log", _NEARLY_LOG, centre, knee)
-        if float(y.abs().max()) > 10 * high or (farthest > _EXTREME and not step):
+        if float(y.abs().max()) > _OUTLYING * high or (farthest > _EXTREME and not step):
             return [log, root]
         return [root, log] if farthest > _EXTREME else [root, plain, log]
     squashed = Warp(j, "tails squashed", _NEARLY_LOG, observed, 2 * spread)
