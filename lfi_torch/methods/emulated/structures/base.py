@@ -75,8 +75,8 @@ class Likelihood(ABC):
         models: a description of each model in it -> that model's weight.
         notes: what was chosen, in plain words.
         of_outputs: whether it models the outputs themselves, and not a reduction of them.
-        held_out_log_density: (simulations,), of each one's outputs in the user's units, from a fit
-            that did not see it. It is NaN for those that the model does not cover.
+        held_out_log_density: (simulations,), of each simulation's outputs in the user's units,
+            from a fit that did not see it. It is NaN for simulations that the model left out.
     """
 
     structure: str
@@ -108,7 +108,7 @@ class Likelihood(ABC):
         """Draws (n, all outputs) at `x`, with the emulator's error. NaN where it has no model."""
 
     def polish(self, generator: Generator) -> None:  # noqa: B027
-        """Turn a quick fit, good enough to place a round, into one for the posterior."""
+        """Turn a quick fit, good enough to place a round, into a fit for the posterior."""
 
     def mean_covariance(self, x: Tensor) -> MeanCovariance:
         """The emulator's uncertainty at `x`. Only a design with a greedy share needs it."""
@@ -134,6 +134,6 @@ class Likelihood(ABC):
 
 
 def normal_held_out(values: Tensor, mean: Tensor, variance: Tensor, labels: list[str]) -> HeldOut:
-    """For `values` (n, k) whose held-out predictions are normal."""
+    """The record for a check of `values` (n, k), whose held-out predictions are normal."""
     draws = mean + variance.sqrt() * normal_quantiles(HELD_OUT_DRAWS, mean)[:, None, None]
     return HeldOut(values.numpy(), draws.numpy(), labels)

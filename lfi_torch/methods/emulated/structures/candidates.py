@@ -26,9 +26,10 @@ from lfi_torch.surrogates.gp.latent import LatentGP
 _MOST_FOR_WARPS = 300  # simulations that choose the transforms; each transform needs its own GP
 _WARP_MARGIN = 2.5  # log density by which a transform must beat leaving the summary alone
 _SIMULATIONS_PER_PARAMETER = 4  # that a noise model needs, for it to be worth trying
-_MIXTURE_SIZES = 2, 4, 6
+_MIXTURE_SIZES = 2, 4, 6  # numbers of components; each size costs a fit, so some are skipped
 _MOST_DRAWS_FOR_A_CHAIN = 4  # each observed draw needs predictions of its own from a chain
 _MOST_SUMMARIES_FOR_A_LATENT = 2  # with so few, a latent variable is cheap enough to try untested
+_CHUNK_POINTS, _CHUNK_PAIRS = 4096, 2**15  # points, and pairs with a draw; these bound the memory
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Candidate:
     def log_likelihood(self, x: Tensor) -> Tensor:
         """The log density (m, n) of each of the m observed draws at scaled points `x` (n, d)."""
         observed, log_slopes = apply_all(self.warps, self.data.observed)
-        chunk = min(4096, 2**15 // len(observed))
+        chunk = min(_CHUNK_POINTS, _CHUNK_PAIRS // len(observed))
         values = in_chunks(
             lambda rows: self.surrogate.log_prob(observed, rows[:, None]).cpu(), x, chunk
         )
@@ -153,7 +154,7 @@ class StepwiseSelection:
             self._try_latent_variables()
 
     def _try_correlations_and_kernel(self) -> bool:
-        """Keep each that improves the score. Say whether the summaries' noise seems dependent."""
+        """Keep each feature that improves the score. Say whether the noise seems dependent."""
         gp = self._base.gp
         simulations, summaries = gp.train_y.shape
         varying = summaries > 1 and gp.expected_gain(self._generator) > 0
@@ -169,7 +170,8 @@ class StepwiseSelection:
 
     def _try_mixtures(self) -> bool:
         """Try heavy tails, and general mixtures. Say whether the residuals suggest the latter."""
-        gp, generator = self._best.gp, self._generator
+        gp = self._best.gp
+        generator = self._generator
         simulations, summaries = gp.train_y.shape
         if gp.expected_gain(generator, components=2) > 0:
             self._extend("heavy tails", components=2)
@@ -186,11 +188,13 @@ class StepwiseSelection:
 
     def _try_latent_variables(self) -> None:
         gp = self._base.gp
-        data = gp.train_x, gp.train_y, gp.residuals(), self._generator
-        self._fit(
-            "latent-variable GP with two branches", partial(LatentGP(levels=2).fit_after, *data)
-        )
-        self._fit("latent-variable GP", partial(LatentGP().fit_after, *data))
+        residuals = gp.residuals()
+
+        def fit(model: LatentGP) -> Surrogate:
+            return model.fit_after(gp.train_x, gp.train_y, residuals, self._generator)
+
+        self._fit("latent-variable GP with two branches", partial(fit, LatentGP(levels=2)))
+        self._fit("latent-variable GP", partial(fit, LatentGP()))
 
     def _step(self, feature: str, **options: Any) -> None:
         """Extend the best model, and build on the extension from now on if it scores higher."""
@@ -202,9 +206,9 @@ class StepwiseSelection:
     def _extend(self, feature: str, **options: Any) -> Candidate | None:
         """Fit the best model with further `options`, starting from its fit."""
         model = FlexibleGP(**(self._best_options | options))
-        joint = "with" if self._best is self._base else "and"
+        conjunction = "with" if self._best is self._base else "and"
         fit = partial(model.fit_after, self._best.gp, self._generator)
-        return self._fit(f"{self._best.name} {joint} {feature}", fit)
+        return self._fit(f"{self._best.name} {conjunction} {feature}", fit)
 
     def _fit(self, name: str, fit: Callable[[], Surrogate | Chain]) -> Candidate | None:
         base = self._base

@@ -15,7 +15,7 @@ _HEAVY_TAILS_MARGIN = 2.0  # log density; every factor is tested, so a small gai
 
 
 class Chain:
-    """Fitted to `x` (n, d) and `y` (n, k). It has only what a candidate likelihood needs."""
+    """A chain of GPs for `y` (n, k) at `x` (n, d), with the methods that a `Candidate` calls."""
 
     def __init__(self, x: Tensor, y: Tensor, generator: Generator) -> None:
         self.factors = []
@@ -47,6 +47,7 @@ class Chain:
 
 
 def _inputs(x: Tensor, y: Tensor, j: int) -> Tensor:
+    """The inputs of factor `j`: `x` (..., d), and the previous summary if there is one."""
     shape = torch.broadcast_shapes(x.shape[:-1], y.shape[:-1])
     previous = y[..., max(j - 1, 0) : j].to(x)
     return torch.cat([x.expand(*shape, -1), previous.expand(*shape, previous.shape[-1])], -1)

@@ -1,4 +1,9 @@
-"""The noise model's likelihood, as a function of an emulator's principal components c."""
+"""The noise model's likelihood, as a function of an emulator's principal components c:
+
+    ℓ(c) = log p(observed | outputs = t⁻¹(centre + c basis)),
+
+where t is the scale on which the outputs were emulated.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +18,7 @@ from lfi_torch.problem.noise.gaussian import GaussianNoise
 from lfi_torch.surrogates.transforms import Transform
 
 _MOST_GROUPS = 50  # of outputs with a common variance; with more, compressing them saves little
-_CURVATURE_CAP = 1e4  # in units of the curvature near the posterior
+_CURVATURE_CAP = 1e4  # times the curvature near the posterior; it can diverge at a bound
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,9 @@ class ThroughOutputs(ComponentLikelihood):
     """For any noise: the outputs are rebuilt, and given to the noise model."""
 
     def __init__(self, noise: Noise, observed: Tensor, outputs: OutputMap) -> None:
-        self.noise, self.observed, self.outputs = noise, observed, outputs
+        self.noise = noise
+        self.observed = observed
+        self.outputs = outputs
         self.width = observed.shape[1]
 
     def log_prob(self, components: Tensor, theta: Tensor) -> Tensor:
@@ -55,7 +62,8 @@ class ThroughOutputs(ComponentLikelihood):
 
     def score(self, components: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The noise model's gradient and curvature (n, q), by the chain rule."""
-        output, basis = self.outputs(components), self.outputs.basis
+        output = self.outputs(components)
+        basis = self.outputs.basis
         gradient, curvature = self.noise.score(self.observed, output, theta)
         slope = self.outputs.scale.slope(output)
         curvature = curvature * self._away_from_the_bounds(output) / slope.square()
@@ -63,12 +71,13 @@ class ThroughOutputs(ComponentLikelihood):
         return (gradient / slope) @ basis.T, curvature @ basis.square().T
 
     def _away_from_the_bounds(self, output: Tensor) -> Tensor | float:
-        """The factor (n, k) that takes a count's information to the scale's offset from a bound.
+        """The factor (n, k) that keeps a count's Fisher information finite at a bound.
 
         On the bound, the expected information is infinite, although a count of zero is as likely
         anywhere near it. The emulator's variance would then be held against such places.
         """
-        (low, high), offset = self.noise.support, getattr(self.outputs.scale, "offset", 0.0)
+        low, high = self.noise.support
+        offset = getattr(self.outputs.scale, "offset", 0.0)
         if math.isinf(low) or not torch.is_tensor(offset):
             return 1.0
         distance = (output - low).minimum(high - output).clamp_min(0)
@@ -87,27 +96,34 @@ class LeastSquares(ComponentLikelihood):
         draws, columns = (~observed.isnan()).nonzero().T
         values = observed[draws, columns]
         errors = noise.to_normal_scale(values) - outputs.centre[columns]
+        # One row for each observed value: its regressors on the components, and then its target.
         table = torch.cat([outputs.basis.T[columns], errors[:, None]], 1)
         self._constant = noise.scale_slope(values).log().sum() - len(values) * LOG_2PI / 2
         fixed = torch.zeros_like(values)
         if noise.covariance is not None or not noise.parameters:
             fixed = self._decorrelate(table, draws, columns)
-        if not noise.parameters:
+        if not noise.parameters:  # known variances are divided out, which leaves one group
             self._constant -= fixed.log().sum() / 2
-            groups, table = torch.zeros_like(columns), table * fixed.rsqrt()[:, None]
+            groups = torch.zeros_like(columns)
+            table = table * fixed.rsqrt()[:, None]
             fixed = torch.ones_like(fixed)
         elif noise.covariance is not None:
             groups = torch.arange(len(columns))
         else:
             groups = noise.variance_groups()[columns]
         members = [(groups == group).nonzero()[:, 0] for group in groups.unique()]
-        parts = [torch.linalg.qr(table[rows], mode="r").R for rows in members]
+        reduced = [torch.linalg.qr(table[rows], mode="r").R for rows in members]
         first = torch.stack([rows[0] for rows in members])
-        self._columns, self._fixed = columns[first], fixed[first]
+        # For each group: an output that stands for it, its fixed variance, and its size.
+        self._columns = columns[first]
+        self._fixed = fixed[first]
         self._counts = table.new_tensor([len(rows) for rows in members])
-        self._groups = torch.repeat_interleave(torch.tensor([len(part) for part in parts]))
-        table = torch.cat(parts)
-        self._design, self._target, self.width = table[:, :-1], table[:, -1], len(table)
+        # For each reduced row: its group, its regressors, and its target.
+        self._groups = torch.repeat_interleave(torch.tensor([len(block) for block in reduced]))
+        table = torch.cat(reduced)
+        self._design = table[:, :-1]
+        self._target = table[:, -1]
+        self.width = len(table)
 
     @staticmethod
     def suits(noise: GaussianNoise) -> bool:

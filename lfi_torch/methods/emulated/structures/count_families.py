@@ -18,8 +18,12 @@ from torch.nn.functional import softplus
 from lfi_torch.problem.arrays import Array
 
 _POISSON = 1e7  # a size at which a negative binomial cannot be told from it
+# From very overdispersed to Poisson. The likelihood is flat in the size, so a coarse grid will do.
 _SIZES = (*torch.logspace(-0.5, 3.5, 13).tolist(), _POISSON)
-_TRIALS = 1, 1.25, 1.6, 2.5, 5  # multiples of the largest count
+_STARTING_SIZE = 30.0  # mildly overdispersed, so that large counts do not dominate the first fit
+_TRIALS = 1, 1.25, 1.6, 2.5, 5  # times the largest count; with more, a binomial is nearly Poisson
+_NEWTON_STEPS = 4  # to the mode of f; the problem is concave and has one dimension
+_LARGEST_STEP = 1.5  # in f; under a log link, a full Newton step can overshoot badly
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Family:
     bounded: bool
 
     def totals(self, y: Tensor) -> Tensor:
-        """a(y)."""
+        """a(y), the factor on the softplus term of the log probability."""
         return torch.full_like(y, self.size) if self.bounded else y + self.size
 
     def constant(self, y: Tensor) -> Tensor:
@@ -64,12 +68,12 @@ class Family:
     def marginal(self, y: Tensor, totals: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """`log_prob` with f ~ N(mean, variance) integrated out, by Laplace's method."""
         f = mean
-        for _ in range(4):
+        for _ in range(_NEWTON_STEPS):
             slope, curvature = self.derivatives(y, totals, f)
-            f = f + ((variance * slope + mean - f) / (1 + variance * curvature)).clamp(-1.5, 1.5)
-        penalty = (f - mean).square() / variance + (
-            variance * self.derivatives(y, totals, f)[1]
-        ).log1p()
+            step = (variance * slope + mean - f) / (1 + variance * curvature)
+            f = f + step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
+        _, curvature = self.derivatives(y, totals, f)
+        penalty = (f - mean).square() / variance + (variance * curvature).log1p()
         return self.log_prob(y, totals, f) - 0.5 * penalty
 
     def distribution(self, mean: Array) -> Any:
@@ -85,8 +89,12 @@ class Family:
 
 
 def possible_families(largest: float) -> list[Family]:
-    """Those worth trying for counts up to `largest`. The first is a safe one to start from."""
+    """The families worth trying for counts up to `largest`. The first is a safe start."""
     if largest == 1:
-        return [Family(1, True)]
-    binomials = [Family(round(largest * factor), True) for factor in _TRIALS]
-    return [Family(30.0, False), *(Family(size, False) for size in _SIZES), *binomials]
+        return [Family(1, bounded=True)]
+    binomials = [Family(round(largest * factor), bounded=True) for factor in _TRIALS]
+    return [
+        Family(_STARTING_SIZE, bounded=False),
+        *(Family(size, bounded=False) for size in _SIZES),
+        *binomials,
+    ]

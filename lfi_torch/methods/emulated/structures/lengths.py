@@ -25,8 +25,10 @@ class WithLength(Likelihood):
 
     def normalisation(self, best: Tensor) -> Normalisation:
         """The sum of the two factors' normalisations."""
-        values, length = (part.normalisation(best) for part in (self._values, self._length))
-        offset, variance = values.offset + length.offset, values.variance + length.variance
+        values = self._values.normalisation(best)
+        length = self._length.normalisation(best)
+        offset = values.offset + length.offset
+        variance = values.variance + length.variance
         return Normalisation(offset, variance, values.kinds)
 
     def draw_outputs(self, x: Tensor, generator: Generator) -> Tensor:
@@ -40,11 +42,11 @@ class WithLength(Likelihood):
 
     def error_covariance(self, x: Tensor) -> Tensor | None:
         """The sum (n, n) of the two factors' error covariances."""
-        first, second = (part.error_covariance(x) for part in (self._values, self._length))
+        first, second = self._values.error_covariance(x), self._length.error_covariance(x)
         return None if first is None or second is None else first + second
 
     def residuals(self, x: Tensor) -> Tensor | None:
-        """Those of the values."""
+        """The residuals (1, all outputs) of the values. The length has none."""
         return self._values.residuals(x)
 
     def held_out(self, nearest: Callable[[Tensor], Tensor]) -> HeldOut:

@@ -39,6 +39,7 @@ from lfi_torch.methods.emulated.structures.components import (
     ThroughOutputs,
 )
 from lfi_torch.methods.emulated.structures.locality import (
+    fewest_for_a_fit,
     posterior_extent,
     relative_nuggets,
     tempering_power,
@@ -54,8 +55,9 @@ from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.inputs import InputWarp
 from lfi_torch.surrogates.transforms import Identity, Logarithm, Logit, SquareRoot, Transform
 
-_EVALUATIONS = 15, 40  # of the marginal likelihood: for a round, and for the posterior
-_NEAR_SHARE = 0.4  # of the simulations, which always count fully; noise-free ones need few
+PLACEHOLDER = 0.5  # stands for a missing output; it lies within every noise model's support
+_QUICK_EVALUATIONS, _FINAL_EVALUATIONS = 15, 40  # of the marginal likelihood; a round needs few
+_NEAR_SHARE = 0.4  # of the simulations, which always count fully; noise-free runs need few
 _DESIGN_POWER = 0.4  # of the tempered posterior, which is then about 1.6 times as wide
 _EXPLORING_POWER = 0.5  # of the optimistic likelihood, whose region shrinks as it is explored
 # The share of a round that looks for a better fit: during the search, and after it.
@@ -70,6 +72,13 @@ _OFFSET = 0.2  # of the noise's sd: added to an output before its logarithm is t
 _DISCOUNTED = 10.0  # the relative nugget beyond which a simulation hardly holds the emulator
 _MOST_REFITS = 2  # with weight restored to simulations that contradict the emulator
 _MOST_FOR_OTHER_SCALES = 500  # outputs; with more, normal errors keep the scale that is quick
+_EARLIER_SHARE = 0.8  # of the simulations; the search is improving if the rest beat them
+_LEAST_NOISE_DRAWS, _MOST_NOISE_VALUES = 8, 2**24  # with many outputs, fewer draws bound the cost
+# An optimistic noise is smaller than nine tenths of its prior. A draw's size is this quantile over
+# the outputs, so that it counts as small only if it is small for nearly all of them.
+_OPTIMISTIC_RANK, _SIZE_QUANTILE = _NOISE_DRAWS // 10, 0.9
+_MEDIAN = 3  # the row of `Prior.quantiles` that holds the medians
+_CHUNK_VALUES = 2**17  # points times values in one pass, which bounds the memory
 
 
 class _Laplace(NamedTuple):
@@ -80,7 +89,7 @@ class _Laplace(NamedTuple):
 
 
 class MeasuredLikelihood(Likelihood):
-    """From successful simulations at `theta` (n, d), with noise-free `outputs` (n, k).
+    """The likelihood from successful runs at `theta` (n, d), with noise-free `outputs` (n, k).
 
     Args:
         observed: (m, k), with NaN at the gaps.
@@ -92,6 +101,14 @@ class MeasuredLikelihood(Likelihood):
     """
 
     structure = "measured"
+
+    # Each call of `_fit` sets these.
+    emulator: PrincipalComponentGP
+    _relative_nuggets: Tensor  # (n,)
+    _outputs: OutputMap
+    _components: ComponentLikelihood
+    _trusted_variance: float
+    _overconfidence: float  # the leave-one-out squared errors, over what the GP expects
 
     def __init__(
         self,
@@ -109,22 +126,28 @@ class MeasuredLikelihood(Likelihood):
         self.observed = observed
         self._x = prior.to_scaled(theta)
         self._emulated = ~outputs.isnan().any(0)  # a simulator may leave the data's gaps empty
-        outputs = outputs.where(self._emulated, 0.5)
+        self._theta = theta
+        self._simulated = outputs.where(self._emulated, PLACEHOLDER)
         used = [i for i, column in enumerate(prior.free_columns) if column not in unused]
-        inputs = InputWarp(prior, used or None)
-        self._log_likelihoods, best_theta = self._simulated_fits(theta, outputs)
-        typical = noise.typical_output(observed, outputs[self._log_likelihoods.argmax()])
-        self._theta, self._simulated = theta, outputs
-        fit = partial(self._fit, inputs, typical, best_theta, device, final)
-        fit(counted=torch.zeros_like(theta[:, 0], dtype=torch.bool))
+        self._inputs = InputWarp(prior, used or None)
+        self._log_likelihoods, best_theta = self._simulated_fits(theta, self._simulated)
+        best_output = self._simulated[self._log_likelihoods.argmax()]
+        typical = noise.typical_output(observed, best_output)
+
+        evaluations = _FINAL_EVALUATIONS if final else _QUICK_EVALUATIONS
+        fit = partial(self._fit, typical, best_theta, device, evaluations)
+        full_weight = torch.zeros_like(theta[:, 0], dtype=torch.bool)
+        fit(full_weight)
         for _ in range(_MOST_REFITS):
             if not (contradicted := self._contradicted(best_theta)).any():
                 break
-            fit(counted=self._counted | contradicted)
-        self._small_noise = self._precise_parameters(typical, best_theta)
-        usual = best_theta.clone()
-        usual[0, noise.parameters] = prior.quantiles[3, noise.parameters]
-        residuals = noise.residuals(observed, outputs[self._log_likelihoods.argmax(), None], usual)
+            full_weight = full_weight | contradicted
+            fit(full_weight)
+
+        self._small_noise = self._optimistic_noise(typical, best_theta)
+        median_noise = best_theta.clone()
+        median_noise[0, noise.parameters] = prior.quantiles[_MEDIAN, noise.parameters]
+        residuals = noise.residuals(observed, best_output[None], median_noise)
         self.poor_fit = bool(residuals.square().nanmean() > _POOR_FIT)
         self.models = {"a smooth function of the parameters, seen through the stated noise": 1.0}
         self.notes = [
@@ -137,17 +160,17 @@ class MeasuredLikelihood(Likelihood):
 
         def evaluate(rows: Tensor) -> Tensor:
             fit = self._laplace(rows, self.prior.from_scaled(rows))
-            return fit.log_likelihood - 0.5 * (
-                fit.variance.sum(1) - self._trusted_variance
-            ).clamp_min(0)
+            excess = (fit.variance.sum(1) - self._trusted_variance).clamp_min(0)
+            return fit.log_likelihood - 0.5 * excess
 
         return in_chunks(evaluate, x, self._chunk)
 
     def design_parts(self, progress: float) -> list[DesignPart]:
         """One part refines the best fit so far, and the other searches for a better one."""
         power = tempering_power(self._log_likelihoods, len(self.emulator.inputs), _DESIGN_POWER)
-        # The last fifth of the simulations must beat the others by more than chance would.
-        earlier, recent = self._log_likelihoods.tensor_split([len(self._log_likelihoods) * 4 // 5])
+        # The recent simulations must beat the others by more than chance would.
+        earlier_count = int(_EARLIER_SHARE * len(self._log_likelihoods))
+        earlier, recent = self._log_likelihoods.tensor_split([earlier_count])
         improving = recent.max() > earlier.max() + len(self.emulator.inputs)
         stuck = self.poor_fit and not improving and progress < _LAST_SEARCH
         exploring = _SEARCHING if progress < _FIRST_SEARCH or stuck else _AFTER_THE_SEARCH
@@ -176,10 +199,11 @@ class MeasuredLikelihood(Likelihood):
 
     def held_out(self, nearest: Callable[[Tensor], Tensor]) -> HeldOut:
         """Leave-one-out predictions of the components that vary most near the posterior."""
-        emulator, rows = self.emulator, nearest(self._x[self.emulator.rows])
+        emulator = self.emulator
+        rows = nearest(self._x[emulator.rows])
         chosen = emulator.components[rows].var(0).argsort(descending=True)[:MOST_HELD_OUT]
         values, residuals, variances = (
-            part[rows][:, chosen] for part in (emulator.components, *emulator.leave_one_out())
+            table[rows][:, chosen] for table in (emulator.components, *emulator.leave_one_out())
         )
         labels = [f"component {j}, in noise sds" for j in range(len(chosen))]
         return normal_held_out(values, values - residuals, variances, labels)
@@ -187,7 +211,7 @@ class MeasuredLikelihood(Likelihood):
     def normalisation(self, best: Tensor) -> Normalisation:
         """The noise model's density is normalised already, so nothing is added."""
         counts = self.noise.is_discrete(
-            self.draw_outputs(best, seeded(0)).nan_to_num(0.5), self.prior.from_scaled(best)
+            self.draw_outputs(best, seeded(0)).nan_to_num(PLACEHOLDER), self.prior.from_scaled(best)
         )
         # What the components leave out shifts each residual, and so the sum of their squares. The
         # nugget hides other errors, which the exact likelihood of the near simulations shows.
@@ -207,20 +231,21 @@ class MeasuredLikelihood(Likelihood):
 
     @property
     def _chunk(self) -> int:
-        return 2**17 // self._components.width + 1
+        return _CHUNK_VALUES // self._components.width + 1
 
     def _expected_log_likelihood(self, x: Tensor) -> Tensor:
-        """(n,): the mean of ℓ over the emulator's uncertainty, which counts against a place."""
+        """The mean (n,) of ℓ over the emulator's uncertainty, which lowers it."""
 
         def evaluate(rows: Tensor) -> Tensor:
-            (mean, variance), theta = self.emulator.predict(rows), self.prior.from_scaled(rows)
+            mean, variance = self.emulator.predict(rows)
+            theta = self.prior.from_scaled(rows)
             curvature = self._components.score(mean, theta)[1]
             return self._components.log_prob(mean, theta) - 0.5 * (variance * curvature).sum(1)
 
         return in_chunks(evaluate, x, self._chunk)
 
     def _optimistic_log_likelihood(self, x: Tensor) -> Tensor:
-        """(n,): log L with no trust region, and with the noise as small as its prior allows.
+        """log L (n,) with no trust region, and with the noise as small as its prior allows.
 
         As in history matching, this leaves only the places where a close fit is still possible.
         A poor fit that a large noise sd would excuse cannot then hold the search.
@@ -234,6 +259,7 @@ class MeasuredLikelihood(Likelihood):
         return in_chunks(evaluate, x, self._chunk)
 
     def _laplace(self, x: Tensor, theta: Tensor) -> _Laplace:
+        """The formula at the top of the file, at scaled `x` and the same points as `theta`."""
         mean, variance = self.emulator.predict(x)
         variance = variance + self.emulator.nugget
         gradient, curvature = self._components.score(mean, theta)
@@ -246,24 +272,27 @@ class MeasuredLikelihood(Likelihood):
         return _Laplace(log_prob, mean + shift, shift, variance)
 
     def _fit(
-        self,
-        inputs: InputWarp,
-        typical: Tensor,
-        theta: Tensor,
-        device: str,
-        final: bool,
-        counted: Tensor,
+        self, typical: Tensor, theta: Tensor, device: str, evaluations: int, full_weight: Tensor
     ) -> None:
-        """Fit the emulator. The simulations marked in `counted` (n,) count fully, however far."""
-        self._counted = counted
-        self.emulator, self._outputs = self._emulate(
-            inputs, self._simulated, typical, theta, device, final
+        """Fit the emulator, in units of the noise at a `typical` output (k,) and `theta` (1, d).
+
+        The simulations marked in `full_weight` (n,) count fully, however poorly they fit the data.
+        """
+        sd = self._noise_sd(typical, theta)
+        scales = self._scales(self._simulated, sd)
+        units = [sd * scale.slope(typical) for scale in scales]
+        whitened = [scale.forward(self._simulated) / unit for scale, unit in zip(scales, units)]
+        self._relative_nuggets = self._local_nuggets(whitened[0], theta).masked_fill(full_weight, 1)
+        chosen, self.emulator = self._best_emulator(whitened, device, evaluations)
+        unit = units[chosen]
+        self._outputs = OutputMap(
+            scales[chosen], self.emulator.centre * unit, self.emulator.basis * unit
         )
         self._components = self._component_likelihood()
+
         nearest = self._log_likelihoods[self.emulator.rows].argsort(descending=True)
-        residuals, variances = (
-            part[nearest[: len(inputs) + 4]] for part in self.emulator.leave_one_out()
-        )
+        nearest = nearest[: fewest_for_a_fit(len(self._inputs))]
+        residuals, variances = (table[nearest] for table in self.emulator.leave_one_out())
         self._trusted_variance = trusted_uncertainty(variances.sum(1))
         # Where the leave-one-out errors are larger than the GP expects, so is its true error.
         self._overconfidence = max(1.0, float(residuals.square().sum() / variances.sum()))
@@ -273,7 +302,8 @@ class MeasuredLikelihood(Likelihood):
 
         The third result marks the simulations that the emulator places within the posterior.
         """
-        points, columns = self._theta.clone(), self.noise.parameters
+        points = self._theta.clone()
+        columns = self.noise.parameters
         points[:, columns] = theta[0, columns]
         emulated = self.log_likelihood(self.prior.to_scaled(points)).nan_to_num(-1e300)
         exact = self.noise.log_prob(self.observed, self._simulated, points).nan_to_num(-1e300)
@@ -289,48 +319,42 @@ class MeasuredLikelihood(Likelihood):
         far_worse = 2 * (emulated - exact) > posterior_extent(len(self.emulator.inputs))
         return inside & far_worse & (self._relative_nuggets > _DISCOUNTED)
 
-    def _emulate(
-        self,
-        inputs: InputWarp,
-        outputs: Tensor,
-        typical: Tensor,
-        theta: Tensor,
-        device: str,
-        final: bool,
-    ) -> tuple[PrincipalComponentGP, OutputMap]:
-        """The emulator on whichever scale has the least leave-one-out error near the posterior."""
-        sd, best = self._noise_sd(typical, theta), int(self._log_likelihoods.argmax())
-        fits = self.noise.log_prob(self.observed, outputs, theta.expand(len(outputs), -1))
-        scales = self._scales(outputs, sd)
-        units = [sd * scale.slope(typical) for scale in scales]
-        whitened = [scale.forward(outputs) / unit for scale, unit in zip(scales, units)]
+    def _local_nuggets(self, whitened: Tensor, theta: Tensor) -> Tensor:
+        """Relative nuggets (n,), from the outputs (n, k) and the noise at `theta` (1, d)."""
+        best = int(self._log_likelihoods.argmax())
+        fits = self.noise.log_prob(self.observed, self._simulated, theta.expand(len(whitened), -1))
         # A heavy-tailed likelihood hides how far a simulation is, so its distance counts too.
-        distances = (whitened[0] - whitened[0][best]).square().sum(1)
+        distances = (whitened - whitened[best]).square().sum(1)
         misfits = (2 * (fits[best] - fits)).fmax(distances / 2)
-        relative = relative_nuggets(misfits, len(inputs), _NEAR_SHARE).masked_fill(self._counted, 1)
-        self._relative_nuggets = relative
-        emulators, errors, start = [], [], None
+        return relative_nuggets(misfits, len(self._inputs), _NEAR_SHARE)
+
+    def _best_emulator(
+        self, whitened: list[Tensor], device: str, evaluations: int
+    ) -> tuple[int, PrincipalComponentGP]:
+        """Which scale's outputs (n, k) have the least local leave-one-out error, and their GP."""
+        emulators, errors = [], []
+        start = None
         for values in whitened:
             emulator = PrincipalComponentGP(
-                inputs, self._x, values, relative, device, start, _EVALUATIONS[final]
+                self._inputs, self._x, values, self._relative_nuggets, device, start, evaluations
             )
             squares = emulator.leave_one_out()[0].square().sum(1) + emulator.truncation + 1e-12
             errors.append(float((squares.log() / emulator.relative_nugget).sum()))
             emulators.append(emulator)
             start = emulator.gp.hyperparameters
         chosen = errors.index(min(errors))
-        emulator, unit = emulators[chosen], units[chosen]
-        return emulator, OutputMap(scales[chosen], emulator.centre * unit, emulator.basis * unit)
+        return chosen, emulators[chosen]
 
-    def _precise_parameters(self, typical: Tensor, theta: Tensor) -> Tensor:
+    def _optimistic_noise(self, typical: Tensor, theta: Tensor) -> Tensor:
         """Values of the noise's parameters that make it smaller than 90% of their prior does."""
-        columns, trials = self.noise.parameters, theta.repeat(_NOISE_DRAWS, 1)
+        columns = self.noise.parameters
         if not columns:
             return theta[0, columns]
+        trials = theta.repeat(_NOISE_DRAWS, 1)
         trials[:, columns] = self.prior.design(_NOISE_DRAWS, seeded(0))[:, columns]
         sizes = torch.stack([self._noise_sd(typical, trial[None]).log() for trial in trials])
-        sizes = (sizes - sizes.median(0).values).quantile(0.9, dim=1)
-        return trials[sizes.argsort()[_NOISE_DRAWS // 10], columns]
+        sizes = (sizes - sizes.median(0).values).quantile(_SIZE_QUANTILE, dim=1)
+        return trials[sizes.argsort()[_OPTIMISTIC_RANK], columns]
 
     def _simulated_fits(self, theta: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """Each simulation's log-likelihood (n,), and the parameters (1, d) of the best.
@@ -338,7 +362,8 @@ class MeasuredLikelihood(Likelihood):
         The noise's own parameters are set to suit each simulation, not left as they were drawn.
         """
         columns = self.noise.parameters
-        count = max(8, min(_NOISE_DRAWS, 2**24 // outputs.numel())) if columns else 1
+        affordable = min(_NOISE_DRAWS, _MOST_NOISE_VALUES // outputs.numel())
+        count = max(_LEAST_NOISE_DRAWS, affordable) if columns else 1
         trials = theta.repeat(count, 1, 1)
         trials[:, :, columns] = self.prior.design(count, seeded(0))[:, None, columns]
         fits = torch.stack([self.noise.log_prob(self.observed, outputs, t) for t in trials])
@@ -353,6 +378,7 @@ class MeasuredLikelihood(Likelihood):
         return curvature.where(usable, curvature[usable].median() if usable.any() else 1.0).rsqrt()
 
     def _scales(self, outputs: Tensor, sd: Tensor) -> list[Transform]:
+        """The scales on which to try emulating `outputs` (n, k), under a noise `sd` (k,)."""
         offset = _OFFSET * sd
         if isinstance(self.noise, LogNormal):
             return [Logarithm()]

@@ -8,33 +8,42 @@ fitted by empirical Bayes, so that outputs which behave alike pool their evidenc
 matrix R is a shrunken sample correlation, with the shrinkage chosen by cross-validation.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lfi_torch._utils.numerics import LOG_2PI
+from lfi_torch.summaries.dependence import wilson_hilferty
 
 _MOST_FEATURES = 5  # in a log variance; a few hundred residuals cannot support more
-_SIGNIFICANT = 3.5  # the z-score at which a feature enters
-_LARGEST_RATIO = 16.0  # a squared residual counts for at most this many variances
+_SIGNIFICANT = 3.5  # the z-score at which a feature enters; it is high since many are tested
+_LARGEST_RATIO = 16.0  # of a squared residual to its variance, so that outliers count as 4 sds
 _FOLDS = 4  # of the cross-validation, each of which costs a decomposition
 _FACTORS = 0, 1, 2, 4, 8  # leading eigenvalues of R that are kept as they are
 _RETAINED = 0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99  # of the other eigenvalues' spread
 _CORRELATION_MARGIN = 4.0  # log density by which correlations must beat independence
+_SCORING_STEPS = 5  # of Fisher scoring, which starts from the previous fit
+_LARGEST_STEP = 1.5  # in a log variance; far from the optimum, a full step would overshoot
+_RIDGE = 0.1  # on the information, which keeps it invertible if features are collinear
+_LARGEST_FEATURE = 4  # in sds; beyond the data, a log-linear variance would grow without bound
+_ROWS_PER_FACTOR = 8  # with fewer, a leading eigenvector is mostly noise
+_LARGEST_GAIN = 3.0  # in log density for each output, so that no single row decides
+_OUTLYING = 4  # times the median row's mean square; a larger row is scaled down to this
 
 
 class Variances:
-    """Fitted to `residuals` and `means` (n, k) at standardised parameters `u` (n, d).
+    """The variances D², fitted to `residuals` and `means` (n, k) at parameters `u` (n, d).
 
     Attributes:
-        features: the chosen ones. 0 to d − 1 are parameters, and d is the output's own mean.
+        features: the chosen features. 0 to d − 1 are parameters, and d is the output's own mean.
         free_parameters: the effective number of coefficients.
     """
 
     def __init__(self, u: Tensor, means: Tensor, residuals: Tensor, weights: Tensor) -> None:
-        self._scalings = [_Standardiser(part, weights) for part in (u, means)]
+        self._standardise_u = _Standardiser(u, weights)
+        self._standardise_means = _Standardiser(means, weights)
+        self.free_parameters = 0.0
         self.features: list[int] = []
         squares = residuals.square()
         typical = squares[weights >= weights.median()].mean(0)
@@ -50,7 +59,7 @@ class Variances:
             self._coefficients = torch.nn.functional.pad(self._coefficients, (0, 1))
 
     def __call__(self, u: Tensor, means: Tensor) -> Tensor:
-        """(n, k); or (1, k), if the variances are constant."""
+        """The variances (n, k); or (1, k), if they are constant."""
         return self._evaluate(
             self._design(u, means) if self.features else self._design(u[:1], means[:1])
         )
@@ -59,10 +68,10 @@ class Variances:
         return (design * self._coefficients).sum(2).exp()
 
     def _design(self, u: Tensor, means: Tensor) -> Tensor:
-        """(n, k, 1 + features)."""
-        u = self._scalings[0](u)
+        """The design matrix (n, k, 1 + features) of each output's log variance."""
+        u = self._standardise_u(u)
         columns = [
-            self._scalings[1](means) if p == u.shape[1] else u[:, p, None].expand_as(means)
+            self._standardise_means(means) if p == u.shape[1] else u[:, p, None].expand_as(means)
             for p in self.features
         ]
         return torch.stack([torch.ones_like(means), *columns], 2)
@@ -72,25 +81,24 @@ class Variances:
         weighted = design.permute(1, 2, 0) * weights / 2
         information = weighted @ design.transpose(0, 1)
         identity = torch.eye(design.shape[2], dtype=design.dtype)
-        sampling = torch.linalg.inv(information + 0.1 * identity)
-        errors = sampling.diagonal(0, 1, 2) * weights.square().sum() / weights.sum()
-        for _ in range(5):
+        covariance = torch.linalg.inv(information + _RIDGE * identity)
+        sampling_variances = covariance.diagonal(0, 1, 2) * weights.square().sum() / weights.sum()
+        for _ in range(_SCORING_STEPS):
             ratios = (squares / self._evaluate(design)).clamp(max=_LARGEST_RATIO)
-            step = (sampling @ (weighted @ (ratios - 1).T[..., None]))[..., 0].clamp(-1.5, 1.5)
-            alone = self._coefficients + step
-            mean = (alone / errors).sum(0) / (1 / errors).sum(0)
-            excess = (((alone - mean).square() - errors) / errors).sum(0) / (1 / errors).sum(0)
-            # With few outputs the spread between them is itself uncertain, so some is kept.
-            between = excess.clamp_min(0) + errors.median(0).values * 2 / len(alone)
-            kept = between / (between + errors)
-            self._coefficients = mean + kept * (alone - mean)
-        self.free_parameters = float(kept.sum()) + design.shape[2]
+            step = (covariance @ (weighted @ (ratios - 1).T[..., None]))[..., 0]
+            unpooled = self._coefficients + step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
+            self._coefficients, retained = _partially_pooled(unpooled, sampling_variances)
+        self.free_parameters = float(retained.sum()) + design.shape[2]
 
     def _next_feature(
         self, u: Tensor, means: Tensor, ratios: Tensor, weights: Tensor
     ) -> int | None:
-        k, errors = ratios.shape[1], weights[:, None] * (ratios - 1)
-        u, means = self._scalings[0](u), self._scalings[1](means)
+        """The most significant new feature, if any, given squared standardised residuals (n, k).
+
+        Each has two score tests: of a slope that all outputs share, and of a slope for each.
+        """
+        errors = weights[:, None] * (ratios - 1)
+        u, means = self._standardise_u(u), self._standardise_means(means)
         scores = torch.cat([u.T @ errors, (means * errors).sum(0, True)])
         # The scores' own sums of squares make the tests robust to heavy tails.
         spreads = torch.cat(
@@ -99,23 +107,36 @@ class Variances:
         rows = torch.cat([u * errors.sum(1, True), (means * errors).sum(1, True)], 1)
         shared = rows.sum(0).abs() / rows.square().sum(0).sqrt().clamp_min(1e-300)
         chi_squared = (scores.square() / spreads.clamp_min(1e-300)).mean(1)
-        separate = (chi_squared ** (1 / 3) - 1 + 2 / (9 * k)) * math.sqrt(
-            4.5 * k
-        )  # Wilson-Hilferty
+        separate = wilson_hilferty(chi_squared, ratios.shape[1])
         strength = shared.maximum(separate)
         strength[self.features] = 0
         return int(strength.argmax()) if strength.max() > _SIGNIFICANT else None
 
 
+def _partially_pooled(estimates: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Shrink k outputs' `estimates` (k, p), with these sampling `variances`, to their mean.
+
+    This is a normal random-effects model, with a moment estimate of the variance between outputs.
+    The second result (k, p) is the share of each estimate's deviation that is retained.
+    """
+    precision = (1 / variances).sum(0)
+    mean = (estimates / variances).sum(0) / precision
+    excess = (((estimates - mean).square() - variances) / variances).sum(0) / precision
+    # With few outputs the spread between them is itself uncertain, so some is kept.
+    between = excess.clamp_min(0) + variances.median(0).values * 2 / len(estimates)
+    retained = between / (between + variances)
+    return mean + retained * (estimates - mean), retained
+
+
 class _Standardiser:
-    """To zero mean and unit variance, and held near the range of the rows that count."""
+    """Scales columns to a weighted mean of 0 and variance of 1, and clips outlying values."""
 
     def __init__(self, values: Tensor, weights: Tensor) -> None:
         self.mean = weights @ values / weights.sum()
         self.sd = (weights @ (values - self.mean).square() / weights.sum()).sqrt() + 1e-150
 
     def __call__(self, values: Tensor) -> Tensor:
-        return ((values - self.mean) / self.sd).clamp(-4, 4)
+        return ((values - self.mean) / self.sd).clamp(-_LARGEST_FEATURE, _LARGEST_FEATURE)
 
 
 @dataclass(frozen=True)
@@ -128,7 +149,7 @@ class Correlation:
 
     @classmethod
     def identity(cls, like: Tensor) -> "Correlation":
-        """For rows like `like` (k,)."""
+        """No correlation, for rows with the size and type of `like` (k,)."""
         return cls(like.new_zeros(0, len(like)), like.new_zeros(0), like.new_ones(()))
 
     def power(self, z: Tensor, exponent: float) -> Tensor:
@@ -148,39 +169,55 @@ class Correlation:
 
 def fit_correlation(z: Tensor, weights: Tensor) -> tuple[Correlation, Tensor]:
     """R for standardised residuals `z` (n, k), and each row's cross-validated log density (n,)."""
-    (n, k), folds = z.shape, torch.arange(len(z)) % _FOLDS
+    n, k = z.shape
     independent = -0.5 * (z.square() + LOG_2PI).sum(1)
-    options = [(r, c) for r in _FACTORS for c in _RETAINED if r < min(k - 1, n / 8) and (r or c)]
+    options = [
+        (factors, retained)
+        for factors in _FACTORS
+        for retained in _RETAINED
+        if factors < min(k - 1, n / _ROWS_PER_FACTOR) and (factors or retained)
+    ]
+    scores = _cross_validate(z, weights, options)
+    gains = weights @ (scores - independent[:, None]).clamp(-_LARGEST_GAIN * k, _LARGEST_GAIN * k)
+    if not options or gains.max() < _CORRELATION_MARGIN:
+        return Correlation.identity(z[0]), independent
+    best = int(gains.argmax())
+    factors, retained = options[best]
+    values, vectors = _spectrum(z, weights)
+    values, rest = _shrunk(values, k, factors, retained)
+    count = len(values) if retained else factors  # the others then all equal the rest
+    return Correlation(vectors[:count], values[:count], rest), scores[:, best]
+
+
+def _cross_validate(z: Tensor, weights: Tensor, options: list[tuple[int, float]]) -> Tensor:
+    """The held-out log density (n, options) of each row of `z` (n, k), under each shrinkage."""
+    n, k = z.shape
+    folds = torch.arange(n) % _FOLDS
     scores = z.new_empty(n, len(options))
     for fold in range(_FOLDS if options else 0):
         held = folds == fold
         values, vectors = _spectrum(z[~held], weights[~held])
-        shrunk = [_shrunk(values, k, *option) for option in options]
-        inside, rest = (torch.stack(part) for part in zip(*shrunk))
+        shrunk = [_shrunk(values, k, factors, retained) for factors, retained in options]
+        inside, rest = map(torch.stack, zip(*shrunk))
         squares = (z[held] @ vectors.T).square()
         outside = (z[held].square().sum(1) - squares.sum(1)).clamp_min(0)[:, None]
         log_determinants = inside.log().sum(1) + (k - len(values)) * rest.log()
         scores[held] = -0.5 * (
             squares @ (1 / inside).T + outside / rest + log_determinants + k * LOG_2PI
         )
-    gains = weights @ (scores - independent[:, None]).clamp(-3.0 * k, 3.0 * k)
-    if not options or gains.max() < _CORRELATION_MARGIN:
-        return Correlation.identity(z[0]), independent
-    best, (values, vectors) = int(gains.argmax()), _spectrum(z, weights)
-    (factors, retained), (values, rest) = options[best], _shrunk(values, k, *options[best])
-    count = len(values) if retained else factors  # the others then all equal the rest
-    return Correlation(vectors[:count], values[:count], rest), scores[:, best]
+    return scores
 
 
 def _spectrum(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues (r,), which sum to k, and eigenvectors (r, k) of a robust covariance."""
     sizes = z.square().mean(1)
-    weights = weights * (4 * sizes.median() / sizes.clamp_min(1e-300)).clamp(max=1)  # of outliers
+    weights = weights * (_OUTLYING * sizes.median() / sizes.clamp_min(1e-300)).clamp(max=1)
     _, roots, vectors = torch.linalg.svd(z * (weights / weights.sum()).sqrt()[:, None], False)
     return roots.square() * z.shape[1] / roots.square().sum().clamp_min(1e-300), vectors
 
 
 def _shrunk(values: Tensor, k: int, factors: int, retained: float) -> tuple[Tensor, Tensor]:
-    """The eigenvalues after shrinkage, and the one that the directions beyond them share."""
+    """The eigenvalues after shrinkage, and the eigenvalue of all the other directions."""
     level = (values[factors:].sum() / (k - factors)).clamp_min(1e-9)
     shrunk = torch.cat(
         [values[:factors].clamp_min(1e-9), level + retained * (values[factors:] - level)]

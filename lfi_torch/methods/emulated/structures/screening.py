@@ -1,4 +1,8 @@
-"""Quick tests of which structures raw outputs may have, so that only those are fitted."""
+"""Quick tests of which structures raw outputs may have, so that only those are fitted.
+
+Most are rank tests. Each simulation's values become normal scores, Φ⁻¹((rank − ½) / T), which
+removes the level and the spread that its parameters gave it. What remains is the values' order.
+"""
 
 import math
 from itertools import permutations
@@ -9,15 +13,20 @@ from scipy.stats import rankdata
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lfi_torch.summaries.dependence import wilson_hilferty
+
 _SIGNIFICANT = 4.5  # a z-score; there are several tests, and each is made in every round
 _MOST_VARIABLES = 8  # of a table; each one needs a network of its own
-_MOST_HIDDEN_VARIABLES = 4  # that are sought in a flat output
-_LEAST_DRAWS, _LEAST_STEPS = 3, 8  # for a sample and for a series; fewer leave nothing to pool
+_MOST_HIDDEN_VARIABLES = 4  # sought in a flat output; each count adds layouts to test
+LEAST_DRAWS, _LEAST_STEPS = 3, 8  # for a sample and for a series; fewer leave nothing to pool
 _LEAST_FOR_A_SAMPLE = 30  # rows, for a test of one observation's order to have any power
-_MOST_VALUES = 10_000  # in the regressions that compare layouts
+_MOST_VALUES = 10_000  # in the regressions that compare layouts, which bounds their cost
 _GEARY_SD = 0.21  # of Geary's ratio for normal values, times the root of their number
-_LEAST_SHORTFALL = 0.04  # in that ratio, about as for a t distribution with 5 degrees of freedom
-_LAYOUT_GAIN = 0.05  # in log density a value, for a flat series to be tried as several
+_LEAST_SHORTFALL = 0.04  # in that ratio, about as for a t distribution with 7 degrees of freedom
+_LAYOUT_GAIN = 0.05  # in mean log density, for a flat series to be tried as several
+_ORDERED_Z = 3  # the z-score of one observation's autocorrelation at which it counts as ordered
+_LARGEST_CHI_SQUARED = 25  # that one simulation adds to a test, so that it cannot decide alone
+_LEAST_FREEDOM = 1e-3  # the residual share of the degrees of freedom; it guards a saturated fit
 
 
 class Layout(NamedTuple):
@@ -38,8 +47,9 @@ class Layout(NamedTuple):
 
 
 def possible_layouts(shape: tuple[int, ...]) -> list[Layout]:
-    """Those of an output of this shape. A table's shorter axis is taken to list its variables."""
-    sizes, size = [length for length in shape if length > 1], math.prod(shape)
+    """The layouts that an output of this shape allows. A table's shorter axis lists variables."""
+    sizes = [length for length in shape if length > 1]
+    size = math.prod(shape)
     if len(sizes) > 1 and min(size // sizes[0], size // sizes[-1]) <= _MOST_VARIABLES:
         return [Layout(min(size // sizes[0], size // sizes[-1]), blocks=sizes[0] < sizes[-1])]
     counts = [count for count in range(2, _MOST_HIDDEN_VARIABLES + 1) if size % count == 0]
@@ -50,11 +60,11 @@ def independent_layout(u: Tensor, outputs: Tensor, layouts: list[Layout]) -> Lay
     """The first layout whose steps pass for independent draws, at parameters `u` (n, d)."""
     for layout in layouts:
         y = layout.arrange(outputs)
-        if y.shape[1] < _LEAST_DRAWS or not all(_exchangeable(u, part) for part in y.unbind(2)):
+        if y.shape[1] < LEAST_DRAWS or not all(_exchangeable(u, column) for column in y.unbind(2)):
             continue
-        scores = [_scores(part) for part in y.unbind(2)]
+        scores = [_normal_scores(column) for column in y.unbind(2)]
         if y.shape[1] < _LEAST_STEPS or not any(
-            _related(a, b, 1) for a, b in permutations(scores, 2)
+            _correlated(a, b, 1) for a, b in permutations(scores, 2)
         ):
             return layout
     return None
@@ -65,15 +75,20 @@ def series_layouts(u: Tensor, outputs: Tensor, layouts: list[Layout]) -> list[La
     layouts = [layout for layout in layouts if outputs.shape[1] // layout.variables >= _LEAST_STEPS]
     if len(layouts) < 2:
         return layouts
-    z = _scores(outputs.reshape(1, -1)).view_as(outputs)
+    z = _normal_scores(outputs.reshape(1, -1)).view_as(outputs)
     u = (u - u.mean(0)) / (u.std(0) + 1e-300)
     count = max(_LEAST_FOR_A_SAMPLE, _MOST_VALUES // z.shape[1])
     u, z = u[-count:], z[-count:]
     gains = [_gain_from_layout(u, z, layout) for layout in layouts[1:]]
-    return [
-        layouts[0],
-        *([layouts[1 + gains.index(max(gains))]] if max(gains) > _LAYOUT_GAIN else []),
-    ]
+    if max(gains) > _LAYOUT_GAIN:
+        return [layouts[0], layouts[1 + gains.index(max(gains))]]
+    return layouts[:1]
+
+
+def are_counts(values: Tensor) -> bool:
+    """Whether every value that is present is an integer from zero up."""
+    values = values[~values.isnan()]
+    return bool((values >= 0).all()) and torch.equal(values, values.round())
 
 
 def looks_like_a_sample(observed: Tensor) -> bool:
@@ -81,15 +96,17 @@ def looks_like_a_sample(observed: Tensor) -> bool:
     steps, variables = observed.shape
     if steps < _LEAST_FOR_A_SAMPLE or variables > _MOST_VARIABLES:
         return False
-    z = _scores(observed.T)
+    z = _normal_scores(observed.T)
     correlations = (z[:, 1:] * z[:, :-1]).mean(1) / z.square().mean(1)
-    return bool((correlations.abs() * math.sqrt(steps) < 3).all())
+    return bool((correlations.abs() * math.sqrt(steps) < _ORDERED_Z).all())
 
 
 def serially_dependent(values: Tensor) -> bool:
     """Whether neighbours in the rows of `values` (n, T) are related, in level or in size."""
-    z = _scores(values)
-    return any(_related(part, part, lag) for part in (z, _centred(z.abs())) for lag in (1, 2))
+    z = _normal_scores(values)
+    return any(
+        _correlated(series, series, lag) for series in (z, _centred(z.abs())) for lag in (1, 2)
+    )
 
 
 def heavy_tailed(values: Tensor) -> bool:
@@ -105,27 +122,35 @@ def heavy_tailed(values: Tensor) -> bool:
 
 
 def _exchangeable(u: Tensor, values: Tensor) -> bool:
-    """Friedman's test that no step of `values` (n, T) stands apart, or responds to `u` alone."""
-    z = _scores(values)
+    """Whether the steps of `values` (n, T) pass for exchangeable, in level and in size.
+
+    Each step's scores are regressed on a constant and `u` (n, d). A significant constant means
+    that the step stands apart, as in Friedman's test. A significant slope means that it responds
+    to the parameters differently from the other steps.
+    """
+    z = _normal_scores(values)
     design = torch.linalg.qr(torch.cat([torch.ones_like(u[:, :1]), u], 1)).Q
-    for part in (z, _centred(z.abs())):
-        variances = design.square().T @ part.square().mean(1) + 1e-12
-        chi_squared = (design.T @ part).square() / variances[:, None]
+    for scores in (z, _centred(z.abs())):
+        variances = design.square().T @ scores.square().mean(1) + 1e-12
+        chi_squared = (design.T @ scores).square() / variances[:, None]
         if max(_z_score(chi_squared[:1]), _z_score(chi_squared[1:])) > _SIGNIFICANT:
             return False
     return values.shape[1] < _LEAST_STEPS or not serially_dependent(values)
 
 
-def _related(later: Tensor, earlier: Tensor, lag: int) -> bool:
+def _correlated(later: Tensor, earlier: Tensor, lag: int) -> bool:
     """Whether two series (n, T) correlate: on average, or with either sign from row to row."""
-    steps, sizes = later.shape[1], (later.square().mean(1) * earlier.square().mean(1)).sqrt()
+    steps = later.shape[1]
+    sizes = (later.square().mean(1) * earlier.square().mean(1)).sqrt()
     if steps <= lag + 2 or not (varied := sizes > 1e-12).any():
         return False
     products = (later[:, lag:] * earlier[:, :-lag]).mean(1)
     bias = (later * earlier).mean(1) / (steps - 1)  # from the centring of each row
     scores = ((products + bias) / sizes)[varied] * math.sqrt(steps - lag)
     average = float(scores.sum() / scores.square().sum().sqrt().clamp_min(1e-12))
-    return max(abs(average), _z_score(scores.square().clamp(max=25))) > _SIGNIFICANT
+    return (
+        max(abs(average), _z_score(scores.square().clamp(max=_LARGEST_CHI_SQUARED))) > _SIGNIFICANT
+    )
 
 
 def _gain_from_layout(u: Tensor, z: Tensor, layout: Layout) -> float:
@@ -134,15 +159,16 @@ def _gain_from_layout(u: Tensor, z: Tensor, layout: Layout) -> float:
     Blocks are set against a separate regression for each, since halving a series that changes
     over time would gain something too.
     """
-    y, flat_past = layout.arrange(z), torch.stack([z.roll(lag, 1) for lag in (1, 2, 3, 4)], 2)
-    pasts, gains = [layout.arrange(past) for past in flat_past.unbind(2)], []
+    y = layout.arrange(z)
+    flat_past = torch.stack([z.roll(lag, 1) for lag in (1, 2, 3, 4)], 2)
+    pasts = [layout.arrange(past) for past in flat_past.unbind(2)]
     shared = None if layout.blocks else _log_error(u, flat_past, z)
+    gains = []
     for j in range(layout.variables):
         own = torch.stack([past[..., j] for past in pasts], 2)
         before = _log_error(u, own, y[..., j]) if shared is None else shared
-        gains.append(
-            before - _log_error(u, torch.cat([own, y.roll(1, 1), y[..., :j]], 2), y[..., j])
-        )
+        after = _log_error(u, torch.cat([own, y.roll(1, 1), y[..., :j]], 2), y[..., j])
+        gains.append(before - after)
     return sum(gains) / (2 * len(gains))
 
 
@@ -151,15 +177,17 @@ def _log_error(u: Tensor, lags: Tensor, values: Tensor) -> float:
 
     They are regressed on `lags` (n, T, l), with coefficients that are linear in the parameters.
     """
-    direct, lags = (pad(part, (1, 0), value=1.0) for part in (u[:, :_MOST_VARIABLES], lags[:, 2:]))
+    direct = pad(u[:, :_MOST_VARIABLES], (1, 0), value=1.0)
+    lags = pad(lags[:, 2:], (1, 0), value=1.0)
     design = (direct[:, None, :, None] * lags[:, :, None]).flatten(2).flatten(0, 1)
-    target, ridge = values[:, 2:].flatten(), 1e-6 * torch.eye(design.shape[1], dtype=design.dtype)
+    target = values[:, 2:].flatten()
+    ridge = 1e-6 * torch.eye(design.shape[1], dtype=design.dtype)
     errors = target - design @ torch.linalg.solve(design.T @ design + ridge, design.T @ target)
-    freedom = max(1 - design.shape[1] / len(design), 1e-3)
+    freedom = max(1 - design.shape[1] / len(design), _LEAST_FREEDOM)
     return math.log(float(errors.square().mean()) / freedom**2 + 1e-12)
 
 
-def _scores(values: Tensor) -> Tensor:
+def _normal_scores(values: Tensor) -> Tensor:
     """Normal scores within each row of `values` (n, T), with zero where it has NaN."""
     ranks = torch.from_numpy(rankdata(values.numpy(), axis=1, nan_policy="omit"))
     present = ~values.isnan()
@@ -168,11 +196,11 @@ def _scores(values: Tensor) -> Tensor:
 
 
 def _centred(values: Tensor) -> Tensor:
+    """Each row of `values` (n, T) less its mean. Zeros mark gaps, and stay zero."""
     present = values != 0
     return (values - values.sum(1, True) / present.sum(1, True).clamp_min(1)) * present
 
 
 def _z_score(chi_squared: Tensor) -> float:
-    """Of a sum of χ² terms with one degree of freedom, by Wilson and Hilferty's formula."""
-    count = chi_squared.numel()
-    return (float(chi_squared.mean()) ** (1 / 3) - 1 + 2 / (9 * count)) * math.sqrt(4.5 * count)
+    """The z-score of the sum of these χ² terms, which have one degree of freedom each."""
+    return wilson_hilferty(float(chi_squared.mean()), chi_squared.numel())

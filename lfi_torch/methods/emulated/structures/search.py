@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -22,6 +21,7 @@ from lfi_torch.methods.emulated.structures.locality import relative_nuggets
 from lfi_torch.methods.emulated.structures.pooled import PooledLikelihood
 from lfi_torch.methods.emulated.structures.screening import (
     Layout,
+    are_counts,
     heavy_tailed,
     independent_layout,
     possible_layouts,
@@ -29,7 +29,7 @@ from lfi_torch.methods.emulated.structures.screening import (
     series_layouts,
 )
 from lfi_torch.methods.emulated.structures.selection import LEAST_TO_COMPARE, best_held_out
-from lfi_torch.methods.emulated.structures.smooth import SmoothLikelihood
+from lfi_torch.methods.emulated.structures.smooth import SmoothLikelihood, fit_on_best_scale
 from lfi_torch.methods.emulated.structures.summaries import SummaryLikelihood
 from lfi_torch.posterior.smc import Target, tempered_smc
 from lfi_torch.problem.prior import Prior
@@ -42,20 +42,24 @@ from lfi_torch.summaries.learnt import (
 from lfi_torch.summaries.preparation import Prepared, prepare
 from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
 from lfi_torch.surrogates.inputs import InputWarp
-from lfi_torch.surrogates.transforms import Identity, Logarithm, SquareRoot, Transform
 
 STRUCTURES = "smooth", "counts", "independent", "series", "learnt", "summaries"
 FEW_SUMMARIES = 10  # up to so many outputs can each have a GP of their own
 _MOST_HYPERPARAMETERS = 50  # outputs times parameters; beyond it those GPs are slow
-_MOST_COUNTS = 500  # outputs, each of which has its own regression
-_EARLY = 100  # simulations; with fewer, a network's quick fit is no fair match for a regression
+_MOST_COUNTS = 500  # outputs; each has its own regression, so more would be slow
+_LEAST_FOR_A_NETWORK = 100  # simulations; with fewer, its quick fit would lose to a regression
 # With more than this many exchangeable outputs, whose pooled likelihood needs a power no lower than
 # this, the outputs are taken to be a sample, and no other structure is fitted.
 _MANY_DRAWS, _UNCORRELATED = 20, 0.7
-_CLOSE = 4.0  # log density a simulation, which a network may yet gain from its full fit
+_NETWORK_HEAD_START = 4.0  # log density for each simulation, which a full fit may yet gain
 _MOST_FOR_OWN_GPS = 4  # learnt summaries; more are modelled together, as a smooth mean
 _EXPLAINED = 0.6  # a regression informs a parameter if it leaves less than this of its variance
 _MORE_INFORMATION = 3.0  # the factor by which learnt summaries must raise a parameter's precision
+_VARIANCE_PARTICLES = 256  # enough to estimate a posterior variance well within that factor
+_NEAR_WEIGHT = 0.5  # above it, a simulation counts as near the posterior
+# The regression for learnt summaries has many features, so most simulations count fully in it, and
+# none is discounted so far that the summaries could extrapolate freely.
+_REGRESSION_NEAR_SHARE, _LARGEST_DISCOUNT = 0.7, 1e3
 
 
 @dataclass
@@ -63,7 +67,7 @@ class StructureSearch:
     """The search among structures for one set of simulations.
 
     Attributes:
-        x: (n, d), the scaled parameters of the successful ones.
+        x: (n, d), the scaled parameters of the successful simulations.
         outputs: (n, k), their flattened outputs, with NaN where a run has no value.
         observed: (m, k), with NaN at the gaps.
         shape: of one output.
@@ -80,9 +84,11 @@ class StructureSearch:
     generator: Generator
 
     def __post_init__(self) -> None:
-        self._inputs, self._layouts = InputWarp(self.prior), possible_layouts(self.shape)
+        self._inputs = InputWarp(self.prior)
+        self._layouts = possible_layouts(self.shape)
         self._u = self._inputs.base(self.x)
-        self._complete = (~torch.cat([self.outputs, self.observed]).isnan().any(0)).nonzero()[:, 0]
+        gapped = torch.cat([self.outputs, self.observed]).isnan().any(0)
+        self._complete_columns = (~gapped).nonzero()[:, 0]
         self._faults: list[str] = []
 
     def with_surrogate(self, surrogate: Callable[[], Surrogate] | None) -> Likelihood | None:
@@ -102,20 +108,13 @@ class StructureSearch:
         prepared = self._prepare(None)
         if prepared.y.shape[1] == 0:
             return None
-        compare = partial(best_held_out, x=self.x, log_cells=prepared.log_cells)
-        candidates = self._candidates(prepared, allowed)
-        best = compare(candidates)
-        if self.final:
-            # A network gains much from the full fit, so one that came close gets it as well.
-            rivals = [c for c in candidates if isinstance(c, PooledLikelihood) and c is not best]
-            rivals = [c for c in rivals if compare([c, best], head_start=_CLOSE) is c][:1]
-            for candidate in (best, *rivals):
-                candidate.polish(self.generator)
-            best = compare([best, *rivals])
-        many = prepared.y.shape[1] > FEW_SUMMARIES and n >= 2 * LEAST_TO_COMPARE
-        fair = self.final or n >= _EARLY or not isinstance(best, PooledLikelihood)
-        if "learnt" in allowed and many and fair and self._summaries_add_information(best):
-            return self.learnt(None, best)
+        best = self._select(self._candidates(prepared, allowed), prepared)
+        many_outputs = prepared.y.shape[1] > FEW_SUMMARIES
+        undertrained = isinstance(best, PooledLikelihood) and n < _LEAST_FOR_A_NETWORK
+        comparable = n >= 2 * LEAST_TO_COMPARE and (self.final or not undertrained)
+        try_learnt = "learnt" in allowed and many_outputs and comparable
+        if try_learnt and self._summaries_add_information(best):
+            return self.learnt(embedding=None, first=best)
         best.notes += [*prepared.notes, *self._faults]
         return best
 
@@ -124,7 +123,7 @@ class StructureSearch:
 
         Unless the user `stated` that they are samples, they must pass for independent draws.
         """
-        everything, layout = torch.arange(self.outputs.shape[1]), Layout(math.prod(self.shape[1:]))
+        layout = Layout(math.prod(self.shape[1:]))
         if not stated and independent_layout(self._u, self.outputs, [layout]) is None:
             raise ValueError(
                 f"The simulator returned {int(lengths[lengths != self.shape[0]][0])} rows, but "
@@ -132,20 +131,21 @@ class StructureSearch:
                 "the shapes agree, or pass a summary= of fixed length."
             )
         data = Data(
-            self._inputs,
-            self.x,
-            self.outputs,
-            self.observed,
-            everything,
-            self.outputs,
-            self.observed,
-            self.device,
+            inputs=self._inputs,
+            x=self.x,
+            raw_outputs=self.outputs,
+            raw_observed=self.observed,
+            columns=torch.arange(self.outputs.shape[1]),
+            outputs=self.outputs,
+            observed=self.observed,
+            device=self.device,
         )
-        likelihood: Likelihood = PooledLikelihood(data, layout, False, self.generator)
+        likelihood = PooledLikelihood(data, layout, serial=False, generator=self.generator)
         if self.final:
             likelihood.polish(self.generator)
-        seen = self.observed.new_full((1, 1), self.shape[0])
-        length = replace(self, outputs=lengths[:, None], observed=seen, shape=(1,)).best(["counts"])
+        observed_length = self.observed.new_full((1, 1), self.shape[0])
+        search = replace(self, outputs=lengths[:, None], observed=observed_length, shape=(1,))
+        length = search.best(["counts"])
         if length is not None:
             return WithLength(likelihood, length)
         likelihood.notes.append(
@@ -157,8 +157,12 @@ class StructureSearch:
     def learnt(
         self, embedding: Embedding | None, first: Likelihood | None = None
     ) -> Likelihood | None:
-        """The likelihood of a regression of the parameters on the outputs."""
-        n, summaries = len(self.x), self._regression(embedding, self._weights(first))
+        """The likelihood of a regression of the parameters on the outputs.
+
+        The regression is local to the posterior under a `first` likelihood, if there is one.
+        """
+        n = len(self.x)
+        summaries = self._regression(embedding, self._weights(first))
         search = replace(
             self, outputs=summaries[:n], observed=summaries[n:], shape=summaries.shape[1:]
         )
@@ -172,8 +176,23 @@ class StructureSearch:
             likelihood.of_learnt_summaries(source)
         return likelihood
 
+    def _select(self, candidates: list[Likelihood], prepared: Prepared) -> Likelihood:
+        """The candidate with the best held-out density, fitted in full if the search is final."""
+        compare = partial(best_held_out, x=self.x, log_cells=prepared.log_cells)
+        best = compare(candidates)
+        if not self.final:
+            return best
+        # A network gains much from the full fit, so a network that came close gets it as well.
+        networks = [c for c in candidates if isinstance(c, PooledLikelihood) and c is not best]
+        close = [c for c in networks if compare([c, best], head_start=_NETWORK_HEAD_START) is c]
+        finalists = [best, *close[:1]]
+        for finalist in finalists:
+            finalist.polish(self.generator)
+        return compare(finalists)
+
     def _prepare(self, most: int | None) -> Prepared:
-        columns = self._complete
+        """The outputs that have no gaps, dequantised, and reduced if there are over `most`."""
+        columns = self._complete_columns
         prepared = prepare(
             self.x, self.outputs[:, columns], self.observed[:, columns], most, self.generator
         )
@@ -182,16 +201,15 @@ class StructureSearch:
         return prepared
 
     def _data(self, prepared: Prepared) -> Data:
-        columns = torch.tensor(prepared.sources)
         return Data(
-            self._inputs,
-            self.x,
-            self.outputs,
-            self.observed,
-            columns,
-            prepared.y,
-            prepared.observed,
-            self.device,
+            inputs=self._inputs,
+            x=self.x,
+            raw_outputs=self.outputs,
+            raw_observed=self.observed,
+            columns=torch.tensor(prepared.sources),
+            outputs=prepared.y,
+            observed=prepared.observed,
+            device=self.device,
         )
 
     def _summaries(
@@ -203,72 +221,89 @@ class StructureSearch:
         )
 
     def _candidates(self, prepared: Prepared, allowed: Collection[str]) -> list[Likelihood]:
-        """Quick fits of the `allowed` structures that pass screening, or of the only one."""
-        data, stated = self._data(prepared), len(allowed) == 1
-        fit = partial(self._attempt, stated)
+        """Quick fits of the `allowed` structures that pass screening, or of a sole structure."""
+        data = self._data(prepared)
+        required = len(allowed) == 1
         k = data.outputs.shape[1]
         one_data_set = len(self.observed) == 1
-        layout = None
-        found: list[Any] = []
+        candidates: list[Likelihood] = []
+
+        sample_layout = None
         if "independent" in allowed and one_data_set:
-            layout = independent_layout(self._u, self.outputs, self._layouts)
-            layout = layout or (self._layouts[0] if stated else None)
-        if layout is not None:
-            found += fit(PooledLikelihood, data, layout, False, self.generator)
+            sample_layout = independent_layout(self._u, self.outputs, self._layouts)
+            sample_layout = sample_layout or (self._layouts[0] if required else None)
+        if sample_layout is not None:
+            candidates += self._pooled(data, sample_layout, serial=False, required=required)
         # Many exchangeable draws with uncorrelated scores leave nothing for a mean to explain.
-        settled = k > _MANY_DRAWS and any(pooled.power > _UNCORRELATED for pooled in found)
-        serial = True
-        if not settled:
+        clearly_a_sample = k > _MANY_DRAWS and any(
+            isinstance(c, PooledLikelihood) and c.power > _UNCORRELATED for c in candidates
+        )
+
+        may_be_serial = True
+        if not clearly_a_sample:
             if "summaries" in allowed and few_summaries(k, self.x.shape[1]):
-                found.append(self._summaries(prepared, None))
+                candidates.append(self._summaries(prepared, None))
             counts = are_counts(torch.cat([data.counts, self.observed[:, data.columns]]))
-            counts = "counts" in allowed and counts and (stated or k <= _MOST_COUNTS)
-            as_smooth = "smooth" in allowed and (k > 2 or not found)
-            if counts or as_smooth:
-                smooth = _best_scale(data)
-                found += [smooth] if as_smooth else []
-                found += fit(CountLikelihood, data, smooth) if counts else []
-                residuals = smooth.standardised_residuals
-                # A series' density also serves a smooth mean whose noise is far from normal.
-                serial = smooth.correlated or serially_dependent(residuals)
-                serial = serial or (not counts and heavy_tailed(residuals[smooth.weights > 0.5]))
-        if "series" in allowed and one_data_set and serial and layout != self._layouts[0]:
+            try_counts = "counts" in allowed and counts and (required or k <= _MOST_COUNTS)
+            try_smooth = "smooth" in allowed and (k > 2 or not candidates)
+            if try_counts or try_smooth:
+                smooth = fit_on_best_scale(data)  # the model of counts borrows its kernel
+                if try_smooth:
+                    candidates.append(smooth)
+                if try_counts:
+                    candidates += self._attempt(partial(CountLikelihood, data, smooth), required)
+                may_be_serial = _suggests_a_series(smooth, counts=try_counts)
+
+        try_series = "series" in allowed and one_data_set and may_be_serial
+        if try_series and sample_layout != self._layouts[0]:
             layouts = series_layouts(self._u, self.outputs, self._layouts)
-            for layout in layouts or self._layouts[: int(stated)]:
-                found += fit(PooledLikelihood, data, layout, True, self.generator)
-        if not found:
+            for layout in layouts or (self._layouts[:1] if required else []):
+                candidates += self._pooled(data, layout, serial=True, required=required)
+
+        if not candidates:
             raise ValueError(
                 "structure='counts' needs outputs that are integers from zero up, and the "
                 "simulator gave others. Leave structure out, and reuse this run as simulations=."
             )
-        return found
+        return candidates
 
-    def _attempt(
-        self, needed: bool, build: Callable[..., Likelihood], *arguments: object
-    ) -> list[Likelihood]:
-        """The fit; or, if it breaks down and is not `needed`, nothing but a note."""
+    def _pooled(self, data: Data, layout: Layout, serial: bool, required: bool) -> list[Likelihood]:
+        fit = partial(PooledLikelihood, data, layout, serial, self.generator)
+        return self._attempt(fit, required)
+
+    def _attempt(self, fit: Callable[[], Likelihood], required: bool) -> list[Likelihood]:
+        """The result of `fit`; or, if it breaks down and is not `required`, nothing but a note."""
         try:
-            return [build(*arguments)]
+            return [fit()]
         except NUMERICAL_FAULTS as error:
-            if needed:
+            if required:
                 raise
             self._faults.append(f"A structure could not be fitted, and was passed over: {error}")
             return []
 
     def _weights(self, likelihood: Likelihood | None) -> Tensor:
-        """(n,), falling with the distance from the posterior under `likelihood`, or a first fit."""
+        """Regression weights (n,), which fall with the distance from the posterior.
+
+        With no `likelihood`, an unweighted regression says roughly where the posterior is.
+        """
         if likelihood is None:
             summaries = self._regression(None, torch.ones_like(self.x[:, 0]))
-            n, errors = len(self.x), (summaries[: len(self.x)] - self._u).std(0) + 1e-9
+            n = len(self.x)
+            errors = (summaries[:n] - self._u).std(0) + 1e-9
             misfits = ((self._u - summaries[n:].mean(0)) / errors).square().sum(1)
         else:
             misfits = -2 * likelihood.log_likelihood(self.x).nan_to_num(-1e300, -1e300, -1e300)
-        return relative_nuggets(misfits - misfits.min(), self.x.shape[1], 0.7).clamp(max=1e3) ** -1
+        nuggets = relative_nuggets(misfits - misfits.min(), self.x.shape[1], _REGRESSION_NEAR_SHARE)
+        return nuggets.clamp(max=_LARGEST_DISCOUNT) ** -1
 
     def _regression(self, embedding: Embedding | None, weights: Tensor) -> Tensor:
         """Learnt summaries (n + m, d) of the simulations, and then of the observed draws."""
         both = torch.cat([self.outputs, self.observed])
-        if len(self.observed) == 1 and len(self._complete) and not self.outputs.isnan().any():
+        if (
+            len(self.observed) == 1
+            and len(self._complete_columns)
+            and not self.outputs.isnan().any()
+        ):
             both = both.where(~self.observed.isnan(), torch.nan)
         if embedding is not None:
             return embedded_summaries(
@@ -279,13 +314,15 @@ class StructureSearch:
     def _summaries_add_information(self, likelihood: Likelihood) -> bool:
         """Whether a regression on the outputs fixes a parameter far better than `likelihood`."""
         weights = self._weights(likelihood)
-        shares, predicted = weights / weights.sum(), self._regression(None, weights)[: len(self.x)]
+        shares = weights / weights.sum()
+        predicted = self._regression(None, weights)[: len(self.x)]
         spread = shares @ (self._u - shares @ self._u).square()
         error = shares @ (self._u - predicted).square()
         if not (informed := error < _EXPLAINED * spread).any():
             return False
         target = Target(self.prior, likelihood.log_likelihood)
-        draws = tempered_smc(target, self.generator, self.x, 256, quick=True).x
+        draws = tempered_smc(target, self.generator, self.x, _VARIANCE_PARTICLES, quick=True).x
+        # The precision that the regression adds to the design's, over the posterior's precision.
         gains = (1 / error - 1 / spread) * self._inputs.base(draws).var(0)
         return bool((gains[informed] > _MORE_INFORMATION).any())
 
@@ -297,27 +334,10 @@ def few_summaries(outputs: int, dimension: int) -> bool:
     )
 
 
-def are_counts(values: Tensor) -> bool:
-    """Whether every value that is present is an integer from zero up."""
-    values = values[~values.isnan()]
-    return bool((values >= 0).all()) and torch.equal(values, values.round())
-
-
-def _best_scale(data: Data) -> SmoothLikelihood:
-    """The smooth mean on whichever scale gives the outputs the highest held-out density."""
-    both = torch.cat([data.counts, data.raw_observed[:, data.columns]])
-    scales: list[Transform] = [Identity()]
-    if are_counts(both) and both.max() > 1:
-        scales += [SquareRoot(0.6), Logarithm(1.0)]
-    elif (both > 0).all():
-        scales += [Logarithm(), SquareRoot(0.0)]
-    elif (both >= 0).all() and not are_counts(both):
-        offset = both.where(both > 0, torch.nan).nanmedian(0).values / 10
-        scales += [Logarithm(offset), SquareRoot(offset)]
-    fits = [SmoothLikelihood(data, scales[0])]
-    fits += [
-        SmoothLikelihood(data, scale, fits[0].emulator.gp.hyperparameters) for scale in scales[1:]
-    ]
-    best = best_held_out(fits, data.x)
-    best.refine(12)
-    return best
+def _suggests_a_series(smooth: SmoothLikelihood, counts: bool) -> bool:
+    """Whether the residuals of a `smooth` mean are dependent, or too heavy-tailed for it."""
+    residuals = smooth.standardised_residuals
+    if smooth.correlated or serially_dependent(residuals):
+        return True
+    # A series' density also serves a smooth mean whose noise is far from normal.
+    return not counts and heavy_tailed(residuals[smooth.weights > _NEAR_WEIGHT])

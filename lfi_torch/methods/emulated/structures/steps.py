@@ -1,7 +1,12 @@
-"""One variable of a raw series or sample, arranged for a density that is pooled over its steps."""
+"""The inputs of the pooled density q(y_t | θ, t, the past), for one variable of a series.
+
+The past enters through two sets of features. The lags are regressors of y_t's mean: recent values,
+moving averages, and the innovations of a long autoregression. The context goes into the network
+beside θ: the time, the recent level and volatility, and running totals. In a sample, which has
+no past, both sets hold only the earlier variables of the same draw.
+"""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,99 +14,21 @@ import torch
 from torch import Tensor
 
 from lfi_torch.methods.emulated.structures.time_effects import time_effects
+from lfi_torch.methods.emulated.structures.variables import Variable
 from lfi_torch.problem.arrays import Array
 from lfi_torch.surrogates.neural.pooled import Values
-from lfi_torch.surrogates.transforms import Identity, Logarithm, SquareRoot, Transform
+from lfi_torch.surrogates.transforms import Identity
 
 _MOST_LAGS = 5  # that have coefficients of their own; the moving averages cover the rest
 _LONG_ORDER = 25  # of the autoregression whose innovations stand for a moving average's shocks
-_MEMORIES = 0.6, 0.9  # of the exponentially weighted moving averages
-_LARGEST_DRAW = 100.0  # in standard deviations; a drawn value is held within it, so it stays finite
-_ROUNDING = 1e-6  # relative; an identity holds to this if it was computed in single precision
-_ROWS_PER_IDENTITY = 5  # for each variable; with fewer, a regression could fit exactly by chance
+_MEMORIES = 0.6, 0.9  # of the exponential moving averages: about 2.5 and 10 steps
 _SOFT_LIMIT = 4.0  # in standard deviations; a context feature is squashed beyond it
-
-
-@dataclass(frozen=True)
-class Variable:
-    """How a variable's values become the density's standardised ones.
-
-    Attributes:
-        cell: the width of a discrete value's interval, or zero.
-        floor, ceiling: values that many runs reach and none passes, which count as censored.
-    """
-
-    scale: Transform
-    centre: float
-    spread: float
-    cell: float
-    floor: float
-    ceiling: float
-
-    def standardised(self, y: Tensor) -> Tensor:
-        """From the variable's own values to the density's."""
-        return (self.scale.forward(y) - self.centre) / self.spread
-
-    def from_standardised(self, z: Tensor) -> Tensor:
-        """From the density's values to ones that the variable can take."""
-        y = self.scale.inverse(self.centre + self.spread * z.clamp(-_LARGEST_DRAW, _LARGEST_DRAW))
-        return (y.round() if self.cell else y).clamp(self.floor, self.ceiling)
-
-    def intervals(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised ends of the interval that each of `y` stands for."""
-        low, high = self.standardised(y - self.cell / 2), self.standardised(y + self.cell / 2)
-        return low.where(y > self.floor, -math.inf), high.where(y < self.ceiling, math.inf)
-
-    def log_slope(self, y: Tensor) -> Tensor:
-        """The Jacobian term that turns a standardised density into one of `y`."""
-        exact = (y > self.floor) & (y < self.ceiling) & (self.cell == 0)
-        return (self.scale.log_slope(y) - math.log(self.spread)).where(exact, 0)
-
-
-def describe_variable(
-    u: Tensor, y: Tensor, observed: Tensor, weights: Tensor, serial: bool
-) -> Variable:
-    """From parameters `u` (n, d), and the variable in simulations `y` (n, T) and `observed` (T,).
-
-    Its scale is the one on which a normal linear regression fits best (Box and Cox 1964).
-    """
-    both = torch.cat([y.flatten(), observed])
-    both = both[~both.isnan()]
-    least, most, cell = float(both.min()), float(both.max()), float(torch.equal(both, both.round()))
-    floor = (
-        least
-        if (both == least).double().mean() > 0.002 and (both == least).sum() > 3
-        else -math.inf
-    )
-    ceiling = (
-        most if (both == most).double().mean() > 0.01 and (both == most).sum() > 3 else math.inf
-    )
-    scales: list[Transform] = [Identity()]
-    if least >= 0 and most > cell:
-        offset = cell or (0.0 if least > 0 else float(both[both > 0].median()) / 20)
-        scales += [SquareRoot(offset), Logarithm(offset)]
-    scale = max(scales, key=lambda scale: _box_cox_score(scale, u, y, weights, serial))
-    values = scale.forward(observed[~observed.isnan()])
-    typical = scale.forward(y).nan_to_num(float(values.mean())).std(1).median()
-    spread = float(values.std(correction=0).maximum(0.3 * typical)) or 1.0
-    return Variable(scale, float(values.median()), spread, cell, floor, ceiling)
-
-
-def linear_identities(y: Tensor) -> dict[int, Tensor]:
-    """The variables of `y` (n, T, V) that are affine in those before them -> the coefficients."""
-    rows = y.flatten(0, 1)
-    rows, found = rows[~rows.isnan().any(1)], {}
-    for j in range(1, y.shape[2] if len(rows) > _ROWS_PER_IDENTITY * y.shape[2] else 1):
-        design = torch.cat([torch.ones_like(rows[:, :1]), rows[:, :j]], 1)
-        units = design.abs().amax(0).clamp_min(1e-300)
-        solution = torch.linalg.lstsq(design / units, rows[:, j, None], driver="gelsd").solution
-        coefficients = solution[:, 0] / units
-        terms = design.abs() @ coefficients.abs()
-        if (
-            (design @ coefficients - rows[:, j]).abs() <= _ROUNDING * (terms + terms.median())
-        ).all():
-            found[j] = coefficients
-    return found
+_VALUE_WIDENING = 5  # of that limit for the values themselves, whose lags should act linearly
+_STEPS_PER_LAG = 8  # a short series has few steps with a full past, so it gets fewer lags
+_VOLATILITY_MEMORIES = 0.0, 0.6  # the last squared shock, and a short average, as in GARCH
+_VOLATILITY_FLOOR = 0.02  # added to a squared shock, whose logarithm would have a long left tail
+_LEAST_FOR_THE_FILTER = 10  # series; the filter is fitted to the best quarter, or to this many
+_FILTER_RIDGE = 1e-4  # relative; the lags of a smooth series are nearly collinear
 
 
 class Arrangement:
@@ -123,16 +50,19 @@ class Arrangement:
         weights: Tensor,
         modelled: Tensor,
     ) -> None:
-        self.variables, self.index, self.serial = variables, index, serial
+        self.variables = variables
+        self.index = index
+        self.serial = serial
         self._modelled = modelled
-        self._filter = np.ones(1)
+        self._filter = np.ones(1)  # whitens the series; the identity, unless the series is long
         if serial and example.shape[1] >= 2 * _LONG_ORDER:
             self._filter = _whitening_filter(self._standardised(example)[..., index], weights)
         self._gapped = bool(example.isnan().any())
         self._totals = example.nan_to_num().abs().sum(1).median(0).values.clamp_min(1e-300)
         self._effects = example.new_zeros(example.shape[1], 0)
         if serial:
-            z, lags = self._standardised(example)[..., index], self._features(example)[1]
+            z = self._standardised(example)[..., index]
+            _, lags = self._features(example)
             self._effects = time_effects(u, z.where(modelled, math.nan), lags, weights)
         context = self._features(example)[0]
         shares = weights / weights.sum() / context.shape[1]
@@ -140,21 +70,29 @@ class Arrangement:
         self._sd = torch.einsum("n,nrc->c", shares, (context - self._mean).square()).sqrt()
 
     def __call__(self, y: Tensor) -> Values:
+        """This variable's values in the outputs `y` (n, T, V), with their features."""
         context, lags = self._features(y)
         varied = self._sd > 1e-9
         context = (context - self._mean)[..., varied] / self._sd[varied]
-        own, shape = y[..., self.index], (len(y), context.shape[1], -1)
+        own = y[..., self.index]
+        shape = len(y), context.shape[1], -1
         low, high = self.variables[self.index].intervals(own.nan_to_num())
-        parts = (part.reshape(shape) for part in (low, high, ~own.isnan() & self._modelled))
-        return Values(_squashed(context), lags, *parts)
+        present = ~own.isnan() & self._modelled
+        return Values(
+            _squashed(context),
+            lags,
+            low.reshape(shape),
+            high.reshape(shape),
+            present.reshape(shape),
+        )
 
     def _standardised(self, y: Tensor) -> Tensor:
         z = torch.stack([v.standardised(y[..., j]) for j, v in enumerate(self.variables)], 2)
-        return 5 * _squashed(z / 5)
+        return _VALUE_WIDENING * _squashed(z / _VALUE_WIDENING)
 
     def _features(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The context (n, r, c) and the lags (n, r, l)."""
-        n, steps, count = y.shape
+        """The context (n, r, c) and the lags (n, r, l). r is T, or 1 if there are no features."""
+        n = len(y)
         if not self.serial and self.index == 0:
             return y.new_zeros(n, 1, 0), y.new_zeros(n, 1, 0)
         z = self._standardised(y)
@@ -162,22 +100,41 @@ class Arrangement:
         if not self.serial:
             return current, current
         past, waits = _carried_forward(z)
-        own, time = past[..., self.index], torch.arange(steps, dtype=y.dtype).expand(n, -1)
-        depth = min(_MOST_LAGS, max(2, steps // 8))
-        lags = [_delayed(own, lag) for lag in range(depth)]
-        means = [_moving_average(own, memory) for memory in _MEMORIES]
-        others = [past[..., j] for j in range(count) if j != self.index]
-        squares = (own - _delayed(means[-1], 1)).square()
-        volatilities = [(_moving_average(squares, memory) + 0.02).log() for memory in (0.0, 0.6)]
-        totals = _delayed(y.nan_to_num().cumsum(1), 1) / self._totals
-        context = [time, (-time).exp(), *lags[:2], means[0], *others, *volatilities]
-        context += [
-            totals[..., j]
-            for j, v in enumerate(self.variables)
-            if not isinstance(v.scale, Identity) or v.cell or j == self.index
+        shared = [current, self._effects.expand(n, -1, -1)]
+        return (
+            torch.cat([self._context(y, past, waits), *shared], 2),
+            torch.cat([self._lags(past), *shared], 2),
+        )
+
+    def _context(self, y: Tensor, past: Tensor, waits: Tensor) -> Tensor:
+        """The network's inputs (n, T, c), from the outputs and their last values (n, T, V)."""
+        own, others = self._own_and_others(past)
+        time = torch.arange(y.shape[1], dtype=y.dtype).expand(len(y), -1)
+        short_mean, long_mean = (_moving_average(own, memory) for memory in _MEMORIES)
+        squared_shocks = (own - _delayed(long_mean, 1)).square()
+        volatilities = [
+            (_moving_average(squared_shocks, memory) + _VOLATILITY_FLOOR).log()
+            for memory in _VOLATILITY_MEMORIES
         ]
-        context += [waits[..., self.index].log()] if self._gapped else []
-        lags += [means[-1], *others, *(_delayed(other, 1) for other in others)]
+        features = [time, (-time).exp(), own, _delayed(own, 1), short_mean, *others, *volatilities]
+        # A running total can be a hidden state, as the cases so far are in an epidemic.
+        totals = _delayed(y.nan_to_num().cumsum(1), 1) / self._totals
+        features += [
+            totals[..., j]
+            for j, variable in enumerate(self.variables)
+            if not isinstance(variable.scale, Identity) or variable.cell or j == self.index
+        ]
+        if self._gapped:
+            features.append(waits[..., self.index].log())
+        return torch.stack(features, 2)
+
+    def _lags(self, past: Tensor) -> Tensor:
+        """The regressors (n, T, l) of the mean, from each variable's last value (n, T, V)."""
+        own, others = self._own_and_others(past)
+        depth = min(_MOST_LAGS, max(2, past.shape[1] // _STEPS_PER_LAG))
+        lags = [_delayed(own, lag) for lag in range(depth)]
+        lags += [_moving_average(own, _MEMORIES[-1]), *others]
+        lags += [_delayed(other, 1) for other in others]
         if len(self._filter) > 1:
             # The innovations of a long autoregression, and those filtered again, span the scores
             # of an ARMA model (Hannan and Rissanen 1982). Plain lags would need far more weights.
@@ -185,11 +142,12 @@ class Arrangement:
             twice = _filtered(self._filter, once)
             lags += [_filtered(-self._filter[1:], own)]
             lags += [_delayed(series, lag) for series in (once, twice) for lag in (0, 1)]
-        shared = [current, self._effects.expand(n, -1, -1)]
-        return (
-            torch.cat([torch.stack(context, 2), *shared], 2),
-            torch.cat([torch.stack(lags, 2), *shared], 2),
-        )
+        return torch.stack(lags, 2)
+
+    def _own_and_others(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
+        columns = list(values.unbind(2))
+        own = columns.pop(self.index)
+        return own, columns
 
 
 def _squashed(z: Tensor) -> Tensor:
@@ -199,7 +157,7 @@ def _squashed(z: Tensor) -> Tensor:
 
 
 def _delayed(series: Tensor, lag: int) -> Tensor:
-    """Along axis 1, with zeros at the start."""
+    """`series` (n, T, ...), `lag` steps later, with zeros at the start."""
     return torch.cat([torch.zeros_like(series[:, :lag]), series[:, : series.shape[1] - lag]], 1)
 
 
@@ -213,9 +171,9 @@ def _carried_forward(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _moving_average(series: Tensor, memory: float) -> Tensor:
-    sums, counts = (
-        _filtered([1], part, [1, -memory]) for part in (series, torch.ones_like(series[:1]))
-    )
+    """The exponentially weighted mean (n, T) of `series` up to each step."""
+    sums = _filtered([1], series, feedback=[1, -memory])
+    counts = _filtered([1], torch.ones_like(series[:1]), feedback=[1, -memory])
     return sums / counts
 
 
@@ -227,31 +185,10 @@ def _filtered(coefficients: Any, series: Tensor, feedback: Any = 1) -> Tensor:
 
 def _whitening_filter(z: Tensor, weights: Tensor) -> Array:
     """(1, −π₁, −π₂, …) of a long autoregression, fitted to the best series in `z` (n, T)."""
-    z = z[weights.argsort(descending=True)[: max(len(z) // 4, 10)]]
+    z = z[weights.argsort(descending=True)[: max(len(z) // 4, _LEAST_FOR_THE_FILTER)]]
     windows = (
         (z - z.nanmean(1, True)).nan_to_num().unfold(1, _LONG_ORDER + 1, 1).flatten(0, 1).flip(1)
     )
     moments = windows.T @ windows
-    ridge = (1e-4 * moments[0, 0] + 1e-12) * torch.eye(_LONG_ORDER, dtype=z.dtype)
+    ridge = (_FILTER_RIDGE * moments[0, 0] + 1e-12) * torch.eye(_LONG_ORDER, dtype=z.dtype)
     return np.append(1, -torch.linalg.solve(moments[1:, 1:] + ridge, moments[1:, 0]).numpy())
-
-
-def _box_cox_score(scale: Transform, u: Tensor, y: Tensor, weights: Tensor, serial: bool) -> float:
-    t, columns = (
-        scale.forward(y),
-        [torch.ones_like(y)[..., None], u[:, None].expand(-1, y.shape[1], -1)],
-    )
-    if serial:
-        columns += [t.roll(lag, 1)[..., None] for lag in (1, 2)]
-    design = torch.cat(columns, 2)
-    used = ~(t + design.sum(2)).isnan() & (torch.arange(y.shape[1]) >= 2 * serial)
-    if used.sum() <= 2 * design.shape[2]:
-        return 0.0
-    root = weights.sqrt()[:, None].expand_as(y)[used]
-    design, target = design[used] * root[:, None], t[used] * root
-    errors = (
-        target - design @ torch.linalg.lstsq(design, target[:, None], driver="gelsd").solution[:, 0]
-    )
-    total = root.square().sum()
-    log_variance = (errors.square().sum() / total).clamp_min(1e-300).log()
-    return float(root.square() @ scale.log_slope(y[used]) / total - log_variance / 2)

@@ -37,16 +37,18 @@ from lfi_torch.surrogates.neural.model import NeuralSurrogate
 from lfi_torch.surrogates.validation import held_out_draws
 
 _MOST_MEMBERS = 3  # of the average; each one slows the sampler
-_LEAST_RELATIVE_WEIGHT = 0.2  # of a member, beside the best one
+_LEAST_RELATIVE_WEIGHT = 0.2  # of a member, beside the best; a lighter member is not worth its cost
 _SCORE_TEMPERING = 0.5  # held-out scores are noisy, so close rivals should share the weight
 _GLOBAL_ROWS_FOR_NETWORKS = 250  # the GPs only choose transforms, and would outlast the network
-_DESIGN_POWER = 0.5  # of the tempered posterior from which a round is drawn
-_FROM_POSTERIOR, _GREEDY = 0.9, 0.5  # shares of a round: from that posterior, and by variance
-# The near simulations are the most of: those within this log-likelihood of the best (plus one for
-# each parameter), this share of all, and enough for a GP (a base number, and more a parameter).
-_NEAR_LOG_LIKELIHOOD, _NEAR_SHARE = 8, 0.6
-_LEAST_NEAR, _NEAR_PER_PARAMETER = 30, 5
-_SCORED_SHARE = 0.8  # of the near ones; a local emulator is at its worst at their edge
+_DESIGN_POWER = 0.5  # of the tempered posterior, so that a round covers the tails too
+_FROM_POSTERIOR = 0.9  # of a round; the rest continues the initial design, to find other modes
+_GREEDY = 0.5  # of a round, chosen to reduce the means' variance; random points teach the noise
+# The number of near simulations is the largest of three counts. The first is of those within this
+# log-likelihood of the best, plus one for each parameter, which is well into the posterior's tails.
+_NEAR_LOG_LIKELIHOOD = 8
+_NEAR_SHARE = 0.6  # the second is this share of all, since noise is learnt only from many
+_LEAST_NEAR, _NEAR_PER_PARAMETER = 30, 5  # and the third is enough for a GP's hyperparameters
+_SCORED_SHARE = 0.8  # of the near simulations; a local emulator is at its worst at their edge
 _MOST_FOR_A_LOCAL_FIT = 0.9  # of all; with more, a local emulator would equal the global one
 # The near set was chosen with its results in view, which flatters a local emulator by about this
 # much log density, and this much more for each summary.
@@ -57,9 +59,12 @@ _DENSITY_PARAMETERS = 3
 
 
 class SummaryLikelihood(Likelihood):
-    """From scaled points `x` (n, d). A `named` surrogate takes the place of step 3.
+    """The likelihood of the summaries in `data`, which were simulated at scaled `x` (n, d).
 
-    `whole` holds all the outputs, unless `data` mixes them.
+    Args:
+        whole: all the outputs; None if `data` holds linear combinations of them.
+        named: the user's surrogate, which takes the place of steps 3 and 4.
+        final: whether the fit is for the posterior, and not only to place a round.
     """
 
     structure = "summaries"
@@ -74,14 +79,17 @@ class SummaryLikelihood(Likelihood):
         device: str,
         final: bool,
     ) -> None:
-        self._data, self._whole, self.of_outputs = data, whole, whole is not None
+        self._data = data
+        self._whole = whole
+        self.of_outputs = whole is not None
         self._global: Candidate | None = None  # set only if the members are local
         self._cutoff = 0.0  # the global log-likelihood at the edge of the near simulations
         # While simulations are being placed, the plain GP has an equal say. A rich model that
         # finds the observation odd would otherwise scatter them wherever it is least sure.
         self._baseline: Candidate | None = None
         surrogate = None if named is None else build_surrogate(named, x.shape[1])
-        base, scored = self._fit_base(x, surrogate, generator, device, final)
+        base, scored, best = self._fit_base(x, surrogate, generator, device, final)
+        self._power = _shared_error_power(base, best)
         self._gp = base.gp
         faults: list[str] = []
         if surrogate is not None:
@@ -92,13 +100,10 @@ class SummaryLikelihood(Likelihood):
             self._members, self._weights = [member], x.new_ones(1)
         else:
             selection = StepwiseSelection(base, scored, generator, final)
-            candidates, faults = selection.candidates, selection.faults
-            scores = x.new_tensor([candidate.score(scored) for candidate in candidates])
-            weights = (_SCORE_TEMPERING * scores).softmax(0)
-            kept = weights.argsort(descending=True)[: _MOST_MEMBERS if final else 1]
-            kept = kept[weights[kept] >= _LEAST_RELATIVE_WEIGHT * weights.max()]
-            self._members = [candidates[i] for i in kept]
-            self._weights = weights[kept] / weights[kept].sum()
+            faults = selection.faults
+            self._members, self._weights = _pseudo_bma(
+                selection.candidates, scored, most=_MOST_MEMBERS if final else 1
+            )
             self._baseline = None if final or self._members[0] is base else base
             self.held_out_log_density = self._members[0].held_out
         self.models = dict(zip((m.name for m in self._members), self._weights.tolist()))
@@ -118,7 +123,8 @@ class SummaryLikelihood(Likelihood):
     def normalisation(self, best: Tensor) -> Normalisation:
         """The cells of discrete values, and the undoing of the power at the peak."""
         assert self._whole is not None
-        (kinds, log_cells), (m, k) = self._whole.sample_space(), self._data.observed.shape
+        kinds, log_cells = self._whole.sample_space()
+        m, k = self._data.observed.shape
         # Averaging over an error that all the draws share lowers the peak as it widens it.
         peak = float(self.log_likelihood(best)) * (1 / self._power - 1)
         peak += k / 2 * math.log(self._power)
@@ -154,13 +160,14 @@ class SummaryLikelihood(Likelihood):
 
     def held_out(self, nearest: Callable[[Tensor], Tensor]) -> HeldOut:
         """Cross-validated predictions from the member with the most weight."""
-        leader, sources = self._members[0], self._data.sources
-        parts = (
+        leader = self._members[0]
+        sources = self._data.sources
+        models = (
             leader.surrogate.factors if isinstance(leader.surrogate, Chain) else [leader.surrogate]
         )
-        rows = nearest(parts[0].train_x)
-        draws = torch.cat([held_out_draws(part, rows, seeded(0)) for part in parts], 2)
-        values = torch.cat([part.train_y.cpu()[rows] for part in parts], 1)
+        rows = nearest(models[0].train_x)
+        draws = torch.cat([held_out_draws(model, rows, seeded(0)) for model in models], 2)
+        values = torch.cat([model.train_y.cpu()[rows] for model in models], 1)
         labels = [
             (f"combination {j}" if sources is None else f"summary {sources[j]}")
             + (f" ({warp.name})" if warp.power != 1 else "")
@@ -184,8 +191,13 @@ class SummaryLikelihood(Likelihood):
 
     def _fit_base(
         self, x: Tensor, model: Surrogate | None, generator: Generator, device: str, final: bool
-    ) -> tuple[Candidate, Tensor]:
-        """Steps 1 and 2: the best GP with normal noise, and which simulations (n,) score it."""
+    ) -> tuple[Candidate, Tensor, Tensor]:
+        """Steps 1 and 2. If a local emulator wins, this also sets `_global` and `_cutoff`.
+
+        Returns:
+            The best GP with normal noise; a mask (n,) of the simulations that score candidates;
+            and the points of the few best simulations, on the device.
+        """
         data = self._data
         n, d = x.shape
         inputs = x.to(device)
@@ -194,7 +206,8 @@ class SummaryLikelihood(Likelihood):
             rows = torch.randperm(n, generator=generator)[:_GLOBAL_ROWS_FOR_NETWORKS].sort().values
         options = candidate_warps(data.y, data.steps, data.observed)
         safest = [choices[:1] for choices in options]
-        global_fit = fit_base(inputs, data, rows, safest, everything >= 0, generator)
+        all_scored = torch.ones(n, dtype=torch.bool)
+        global_fit = fit_base(inputs, data, rows, safest, all_scored, generator)
         if not final:  # placing simulations needs no finer choice
             options = safest
 
@@ -216,11 +229,26 @@ class SummaryLikelihood(Likelihood):
         if len(base.rows) < n and model is None:
             self._global = global_fit
             self._cutoff = float(log_likelihoods[near].min())
+        return base, scored, inputs[(rank < _BEST_FOR_THE_POWER).to(device)]
 
-        covariance, noise = base.gp.mean_covariance(inputs[(rank < _BEST_FOR_THE_POWER).to(device)])
-        ratio = float((covariance.diagonal(0, 1, 2) / noise).mean()) + 1 / len(base.rows)
-        self._power = (1 + ratio) / (1 + len(data.observed) * ratio)
-        return base, scored
+
+def _pseudo_bma(
+    candidates: list[Candidate], scored: Tensor, most: int
+) -> tuple[list[Candidate], Tensor]:
+    """Step 4: up to `most` candidates, the best first, and their weights."""
+    scores = candidates[0].data.y.new_tensor([candidate.score(scored) for candidate in candidates])
+    weights = (_SCORE_TEMPERING * scores).softmax(0)
+    kept = weights.argsort(descending=True)[:most]
+    kept = kept[weights[kept] >= _LEAST_RELATIVE_WEIGHT * weights.max()]
+    return [candidates[i] for i in kept], weights[kept] / weights[kept].sum()
+
+
+def _shared_error_power(base: Candidate, x: Tensor) -> float:
+    """(1 + r) / (1 + m r) for m observed draws, with r averaged over the points `x` (n, d)."""
+    covariance, noise = base.gp.mean_covariance(x)
+    # The second term is the error of a plain average, which no emulator can beat.
+    ratio = float((covariance.diagonal(0, 1, 2) / noise).mean()) + 1 / len(base.rows)
+    return (1 + ratio) / (1 + len(base.data.observed) * ratio)
 
 
 def _near_count(log_likelihoods: Tensor, dimension: int) -> int:
