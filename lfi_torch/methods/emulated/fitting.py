@@ -1,4 +1,10 @@
-"""From a run's simulations to a likelihood: with the stated noise, or by a search of structures."""
+"""From a run's simulations to a likelihood: with the stated noise, or by a search of structures.
+
+With `noise=`, the data are y = f(θ) + error, and the error's distribution is known. If f is
+deterministic, or nearly so, `measured` emulates f and applies that distribution exactly.
+Otherwise errors are drawn and added to the outputs, and `search` models the sum as it would any
+random simulator's output.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -9,13 +15,14 @@ from torch import Generator, Tensor
 
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
 from lfi_torch.methods.emulated.structures.base import Likelihood
-from lfi_torch.methods.emulated.structures.measured import MeasuredLikelihood
+from lfi_torch.methods.emulated.structures.measured import PLACEHOLDER, MeasuredLikelihood
+from lfi_torch.methods.emulated.structures.screening import are_counts
 from lfi_torch.methods.emulated.structures.search import (
     STRUCTURES,
     StructureSearch,
-    are_counts,
     few_summaries,
 )
+from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.samples import unpack
 from lfi_torch.problem.simulations import Simulations
@@ -45,14 +52,18 @@ class Fitter:
         structure: str | None,
         embedding: Embedding | None,
     ) -> None:
-        self._problem, self._setting, self.device = problem, setting, setting.device
-        self._surrogate, self._structure, self._embedding = surrogate, structure, embedding
-        free = surrogate is None and structure is None and embedding is None
-        self.exact_noise = problem.noise is not None and problem.summary is None and free
+        self._problem = problem
+        self._setting = setting
+        self.device = setting.device
+        self._surrogate = surrogate
+        self._structure = structure
+        self._embedding = embedding
+        automatic = surrogate is None and structure is None and embedding is None
+        self.exact_noise = problem.noise is not None and problem.summary is None and automatic
         self.noise_columns = [] if problem.noise is None else problem.noise.parameters
-        seen = problem if problem.summary is None else problem.compared()
-        self._summariser = seen.summariser
-        self.observed = torch.from_numpy(np.atleast_2d(seen.observed_summaries))
+        compared = problem if problem.summary is None else problem.compared()
+        self._summariser = compared.summariser
+        self.observed = torch.from_numpy(np.atleast_2d(compared.observed_summaries))
         if not self.exact_noise:
             self._check_options()
 
@@ -73,11 +84,20 @@ class Fitter:
         if self.exact_noise and (measured := self._measured(done, final)) is not None:
             return measured
         theta, outputs = self.compared(done)
-        prior, shape, lengths = self._problem.prior, self._summariser.shape, None
+        shape = self._summariser.shape
+        lengths = None
         if self._summariser.varying_length:
             outputs, lengths = map(torch.from_numpy, unpack(outputs.numpy(), shape))
-        data = prior.to_scaled(theta), outputs, self.observed, shape
-        search = StructureSearch(prior, *data, self._setting.device, final, generator)
+        search = StructureSearch(
+            prior=self._problem.prior,
+            x=self._problem.prior.to_scaled(theta),
+            outputs=outputs,
+            observed=self.observed,
+            shape=shape,
+            device=self.device,
+            final=final,
+            generator=generator,
+        )
         if lengths is not None and (lengths != shape[0]).any():
             return search.of_samples(lengths, stated=self._structure is not None)
         allowed = allowed if self._structure is None else [self._structure]
@@ -94,16 +114,30 @@ class Fitter:
 
         Unlike the likelihood, it covers the gaps, reduces nothing and adds no noise.
         """
-        problem, device = self._problem, self._setting.device
+        problem = self._problem
         theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
         replicates = self.replicates(done)
         if problem.noise is not None and replicates.deterministic:
             observed = torch.from_numpy(np.atleast_2d(problem.observed_summaries))
-            data = observed, theta, outputs, replicates.unused
-            return MeasuredLikelihood(problem.prior, problem.noise, *data, device, True)
-        stored = problem.prior.to_scaled(theta), outputs, outputs[typical, None]
+            return MeasuredLikelihood(
+                problem.prior,
+                problem.noise,
+                observed,
+                theta,
+                outputs,
+                unused=replicates.unused,
+                device=self.device,
+                final=True,
+            )
         search = StructureSearch(
-            problem.prior, *stored, problem.summariser.shape, device, True, generator
+            prior=problem.prior,
+            x=problem.prior.to_scaled(theta),
+            outputs=outputs,
+            observed=outputs[typical, None],
+            shape=problem.summariser.shape,
+            device=self.device,
+            final=True,
+            generator=generator,
         )
         few = few_summaries(outputs.shape[1], problem.prior.dimension)
         left_out = ["learnt"] if few else ["learnt", "summaries"]
@@ -124,32 +158,43 @@ class Fitter:
     def _measured(self, done: Simulations, final: bool) -> Likelihood | None:
         """The likelihood under the exact noise; None if the simulator is too random for it."""
         theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
-        noise, replicates, gaps = self._problem.noise, self.replicates(done), self.observed.isnan()
+        noise = self._problem.noise
         assert noise is not None
-        # No other structure takes draws whose gaps differ.
-        alternative = bool((gaps == gaps[0]).all())
-        if alternative and replicates.deterministic is False:
-            first, second = (outputs[rows].nan_to_num(0.5) for rows in replicates.pairs.T)
-            repeated = theta[replicates.pairs[:, 0]]
-            _, curvature = noise.score(self.observed, (first + second) / 2, repeated)
-            share = ((first - second).square() / 2 * curvature)[:, ~gaps[0]].mean()
-            if share > (_MOST_OWN_VARIANCE if len(gaps) == 1 else _MOST_OWN_VARIANCE_IID):
+        replicates = self.replicates(done)
+        gaps = self.observed.isnan()
+        # No other structure takes i.i.d. draws whose gaps differ.
+        has_fallback = bool((gaps == gaps[0]).all())
+        if has_fallback and replicates.deterministic is False:
+            limit = _MOST_OWN_VARIANCE if len(self.observed) == 1 else _MOST_OWN_VARIANCE_IID
+            if self._own_variance(noise, theta, outputs, replicates.pairs) > limit:
                 return None
-        data = self.observed, theta, outputs, replicates.unused
         measured = MeasuredLikelihood(
-            self._problem.prior, noise, *data, self._setting.device, final
+            self._problem.prior,
+            noise,
+            self.observed,
+            theta,
+            outputs,
+            unused=replicates.unused,
+            device=self.device,
+            final=final,
         )
         # With no replicates, as in a table of old runs, only a large nugget shows randomness.
-        untested = final and alternative and replicates.deterministic is None
-        large = measured.emulator.nugget.sum() > _MOST_OWN_VARIANCE * outputs.shape[1]
-        return None if untested and large else measured
+        untested = final and has_fallback and replicates.deterministic is None
+        large_nugget = measured.emulator.nugget.sum() > _MOST_OWN_VARIANCE * outputs.shape[1]
+        return None if untested and large_nugget else measured
+
+    def _own_variance(self, noise: Noise, theta: Tensor, outputs: Tensor, pairs: Tensor) -> Tensor:
+        """The variance within replicate `pairs` (p, 2), as a mean share of the stated noise's."""
+        first, second = (outputs[rows].nan_to_num(PLACEHOLDER) for rows in pairs.T)
+        _, precision = noise.score(self.observed, (first + second) / 2, theta[pairs[:, 0]])
+        return ((first - second).square() / 2 * precision)[:, ~self.observed[0].isnan()].mean()
 
     def _with_noise(self, theta: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs with the problem's noise drawn onto them, less any that then fail."""
         measurement = self._problem.measurement
         assert measurement is not None
-        data = torch.from_numpy(measurement(self._setting.seed, 0, theta.numpy(), outputs.numpy()))
-        whole = data.new_full((len(data), len(measurement.compared)), math.nan)
-        whole[:, measurement.compared] = data
-        good = ~data[:, 0].isnan()
+        noisy = torch.from_numpy(measurement(self._setting.seed, 0, theta.numpy(), outputs.numpy()))
+        whole = noisy.new_full((len(noisy), len(measurement.compared)), math.nan)
+        whole[:, measurement.compared] = noisy
+        good = ~noisy[:, 0].isnan()
         return theta[good], whole[good]

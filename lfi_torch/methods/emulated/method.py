@@ -2,14 +2,19 @@
 
     L(θ) = p(y = observed | θ, simulations).
 
-That is the predictive density, so what the emulator does not know widens the posterior. There is
-no distance and no threshold. Its nearest relatives are GP synthetic likelihood (Meeds and Welling
-2014, arXiv:1401.2838) and Bayesian calibration (Kennedy and O'Hagan 2001).
+L is the emulator's predictive density, so its uncertainty widens the posterior. There is no
+distance and no threshold. The nearest relatives are GP synthetic likelihood (Meeds and Welling
+2014, arXiv:1401.2838) and Bayesian calibration (Kennedy and O'Hagan 2001,
+doi:10.1111/1467-9868.00294).
 
-A problem with `noise=` has its noise-free outputs emulated, in `measured`. For any other,
-`structures` chooses a model of the noisy outputs. After a space-filling initial design,
-simulations come in rounds, which `rounds` takes from the tempered posterior. Every round's fit
-starts afresh, so a poor one is not inherited.
+A run starts with a space-filling design, and then repeats two steps:
+
+1. `fitting` fits L. A problem with `noise=` has its noise-free outputs emulated. For any other,
+   several models of the noisy outputs, called `structures`, are compared by cross-validation.
+2. `rounds` chooses the next simulations from the tempered posterior.
+
+Every round's fit starts afresh, so a poor fit is not inherited. A last, more thorough fit gives
+the posterior, in `result`. "Scaled" points x are parameters θ after `Prior.to_scaled`.
 """
 
 import math
@@ -31,7 +36,7 @@ from lfi_torch.methods.emulated.replicates import nearest_first, next_replicate
 from lfi_torch.methods.emulated.result.findings import DETERMINISTIC
 from lfi_torch.methods.emulated.result.posterior import EmulatedPosterior
 from lfi_torch.methods.emulated.rounds import choose_points
-from lfi_torch.methods.emulated.structures.screening import looks_like_a_sample
+from lfi_torch.methods.emulated.structures.screening import LEAST_DRAWS, looks_like_a_sample
 from lfi_torch.methods.emulated.structures.search import STRUCTURES, few_summaries
 from lfi_torch.posterior.smc import Target
 from lfi_torch.problem.arrays import Array
@@ -42,15 +47,25 @@ from lfi_torch.running.interface import Learner, Method, Setting
 from lfi_torch.summaries.learnt import check_embedding
 from lfi_torch.surrogates.base import Surrogate
 
-MAX_DRAWS = 2000  # observed ones, since the likelihood's cost is linear in their number
-_INITIAL_SHARE = 0.25  # of the budget, for the initial design
-_REPLICATE = 3  # a stream of the run's seed, after those in `sequential`
-# Rounds for the rest of the budget. A structure that is quick to fit can afford more of them.
+MAX_DRAWS = 2000  # observed i.i.d. draws; the likelihood's cost is linear in their number
+_INITIAL_SHARE = 0.25  # of the budget; the initial design must find the posterior, not resolve it
+_REPLICATE_STREAM = 3  # of the run's random numbers, after the streams in `sequential`
+_LEAST_SPARE_RUNS = 8  # beyond the fewest that a fit needs, for replicates to be worth their cost
+_STORED_STRUCTURES = (*STRUCTURES, "measured")  # a stored run holds an index into this list
+
+# The rest of the budget is split into rounds. A structure that is quick to fit can afford more.
 _FEW_ROUNDS, _MANY_ROUNDS = 4, 9
 _SLOW_STRUCTURES = "summaries", "series", "independent", "learnt"
-_ROUNDS_TO_SETTLE = 2  # that choose one structure in a row; slow rivals then wait for the end
-_STORED_STRUCTURES = (*STRUCTURES, "measured")  # a stored run holds a place in this list
-_LEAST_SPARE_RUNS = 8  # beyond the fewest that a fit needs, for replicates to be worth their cost
+_LEAST_ROUND = 5  # simulations; fewer would change a noisy fit too little to repay refitting
+_ROUNDS_TO_SETTLE = 2  # wins in a row, after which slow rivals are left out until the final fit
+_NOMINAL_BUDGET = 5  # in initial designs; it measures the progress of a run that has no budget
+
+# Noise-free runs are so informative that a few for each parameter start the search.
+_NOISE_FREE_INITIAL, _NOISE_FREE_INITIAL_PER_PARAMETER = 14, 3
+_NOISE_FREE_ENLARGEMENT = 1.3  # of the usual initial design, so that a small budget comes closer
+_NOISE_FREE_ROUNDS = 12  # each noise-free run can move the fit, so rounds are many and small
+_LEAST_NOISE_FREE_ROUND, _MOST_NOISE_FREE_ROUND = 4, 8  # simulations in such a round
+_ISSUED_PER_NEW_RUN = 10  # in a long run, a round adds a tenth, which bounds the number of fits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,19 +124,16 @@ class EmulatedLikelihood(Method):
             raise ValueError("embedding gives learnt summaries: leave out structure.")
 
     def takes_varying_length(self, problem: Problem) -> bool:
-        """Only if that is stated, or if the observation itself looks like a sample."""
-        shape, plain = problem.summariser.shape, problem.summary is None and problem.noise is None
-        if (
-            not plain
-            or problem.iid
-            or problem.summariser.gaps is not None
-            or not 0 < len(shape) < 3
-        ):
+        """Whether the output is a sample: as stated, or because the observation looks like one."""
+        shape = problem.summariser.shape
+        raw_output = problem.summary is None and problem.noise is None and not problem.iid
+        vector_or_table = len(shape) in (1, 2)
+        if not raw_output or problem.summariser.gaps is not None or not vector_or_table:
             return False
         if self.structure == "independent":
-            return shape[0] > 3
-        free = (self.structure, self.surrogate, self.embedding) == (None, None, None)
-        return free and looks_like_a_sample(
+            return shape[0] > LEAST_DRAWS
+        automatic = (self.structure, self.surrogate, self.embedding) == (None, None, None)
+        return automatic and looks_like_a_sample(
             torch.from_numpy(problem.observed_summaries).view(shape[0], -1)
         )
 
@@ -141,7 +153,7 @@ class _EmulatingLearner(SequentialLearner):
     """One run of the method.
 
     Attributes:
-        structure: the one that the last round chose.
+        structure: the structure that the last round chose.
         streak: the number of rounds in a row that have chosen it.
     """
 
@@ -150,9 +162,9 @@ class _EmulatingLearner(SequentialLearner):
         self.method = method
         self.fitter = Fitter(problem, setting, method.surrogate, method.structure, method.embedding)
         if self.fitter.exact_noise and method.initial is None:
-            # Noise-free runs are so informative that a few for each parameter start the search.
-            enough = 3 * self.prior.dimension + 14
-            self.initial = max(self.least, min(round(1.3 * self.initial), enough))
+            enough = _NOISE_FREE_INITIAL + _NOISE_FREE_INITIAL_PER_PARAMETER * self.prior.dimension
+            affordable = round(_NOISE_FREE_ENLARGEMENT * self.initial)
+            self.initial = max(self.least, min(affordable, enough))
         self.structure = "measured" if self.fitter.exact_noise else "summaries"
         self.streak = 0
 
@@ -160,35 +172,27 @@ class _EmulatingLearner(SequentialLearner):
         return {"winner": torch.tensor([_STORED_STRUCTURES.index(self.structure), self.streak])}
 
     def restore_model(self, state: dict[str, Tensor]) -> None:
-        place, self.streak = state["winner"].tolist()
-        self.structure = _STORED_STRUCTURES[place]
+        index, self.streak = state["winner"].tolist()
+        self.structure = _STORED_STRUCTURES[index]
 
     def acquisition_size(self, issued: int) -> int:
+        """The number of simulations in the next round, after `issued` in all."""
         if self.method.batch_size:
             return self.method.batch_size
-        rest = (self.setting.horizon(issued, self.prior.dimension) or 0) - max(
-            self.initial, self.setting.given
-        )
-        if self.structure == "measured":  # 4 to 8 runs, and later a tenth of all so far
-            return max(4, min(rest // 12, 8), issued // 10)
-        few = few_summaries(self.fitter.observed.shape[1], self.prior.dimension)
-        slow = self.structure in _SLOW_STRUCTURES and (few or self.streak > 0)
-        return max(5, math.ceil(rest / (_FEW_ROUNDS + (not few) if slow else _MANY_ROUNDS)))
+        horizon = self.setting.horizon(issued, self.prior.dimension) or 0
+        for_rounds = horizon - max(self.initial, self.setting.given)
+        if self.structure == "measured":
+            size = min(for_rounds // _NOISE_FREE_ROUNDS, _MOST_NOISE_FREE_ROUND)
+            return max(_LEAST_NOISE_FREE_ROUND, size, issued // _ISSUED_PER_NEW_RUN)
+        return max(_LEAST_ROUND, math.ceil(for_rounds / self._round_count()))
 
     def propose(self, done: Simulations, pending: Array, n: int) -> Array:
         """The next points. The first is a replicate, while the simulator may be deterministic."""
-        issued = torch.cat([done.theta, torch.from_numpy(pending)])
-        repeated = issued[:0]
-        affordable = (self.setting.total or math.inf) >= self.least + _LEAST_SPARE_RUNS
-        if affordable and len(issued) >= self.initial and (~done.failed).sum() >= self.least:
-            generator = seeded(self.setting.seed, _REPLICATE, len(issued))
-            nearest = nearest_first(done, self.problem.observed_summaries)
-            known = nearest, self.fitter.replicates(done), self.fitter.noise_columns
-            repeated = next_replicate(self.prior, issued, *known, generator)
-        if len(repeated) == n:
-            return repeated.numpy()
-        others = super().propose(done, np.vstack([pending, repeated]), n - len(repeated))
-        return np.vstack([repeated, others])
+        replicate = self._replicate(done, issued=torch.cat([done.theta, torch.from_numpy(pending)]))
+        if len(replicate) == n:
+            return replicate.numpy()
+        others = super().propose(done, np.vstack([pending, replicate]), n - len(replicate))
+        return np.vstack([replicate, others])
 
     def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
         """Fit the likelihood, and fill the round from each part of the design that it asks for."""
@@ -196,27 +200,34 @@ class _EmulatingLearner(SequentialLearner):
         issued = len(done) + len(pending)
         if likelihood is None:
             return self.prior.to_scaled(self.design(issued, n))
-        same = likelihood.structure == self.structure
-        self.structure, self.streak = likelihood.structure, self.streak + 1 if same else 1
+        self.streak = self.streak + 1 if likelihood.structure == self.structure else 1
+        self.structure = likelihood.structure
 
-        def count(share: float) -> int:
-            """This round's part of a share of all the points, so that small rounds keep to it."""
+        def quota(share: float) -> int:
+            """This round's points for a `share` of the whole run, so that rounding evens out."""
             return int(share * (issued + n)) - int(share * issued)
 
         horizon = self.setting.horizon(issued, self.prior.dimension)
-        design_parts = likelihood.design_parts(issued / (horizon or 5 * self.initial))
-        space_filling = count(round(1 - sum(part.share for part in design_parts), 9))
-        chosen = self.prior.to_scaled(self.design(issued, space_filling))
-        choose = partial(
-            choose_points, likelihood, self.target_builder(done), self.successes(done)[0], generator
-        )
-        for part in reversed(design_parts):
-            left = n - len(chosen)
-            if size := left if part is design_parts[0] else min(left, count(part.share)):
-                greedy = count(part.share * part.greedy)
-                chosen = torch.cat(
-                    [choose(part, size, greedy, torch.cat([pending, chosen])), chosen]
+        parts = likelihood.design_parts(issued / (horizon or _NOMINAL_BUDGET * self.initial))
+        space_filling_share = round(1 - sum(part.share for part in parts), ndigits=9)
+        chosen = self.prior.to_scaled(self.design(issued, quota(space_filling_share)))
+        target_of = self.target_builder(done)
+        simulated, _ = self.successes(done)
+        for part in reversed(parts):  # the first part comes last, and takes the remainder
+            remainder = n - len(chosen)
+            size = remainder if part is parts[0] else min(remainder, quota(part.share))
+            if size:
+                points = choose_points(
+                    likelihood,
+                    part,
+                    n=size,
+                    greedy=quota(part.share * part.greedy),
+                    target_of=target_of,
+                    simulated=simulated,
+                    taken=torch.cat([pending, chosen]),
+                    generator=generator,
                 )
+                chosen = torch.cat([points, chosen])
         return chosen
 
     @one_thread()
@@ -236,6 +247,28 @@ class _EmulatingLearner(SequentialLearner):
             warn_if_unreached(posterior, self.problem)
         return posterior
 
+    def _round_count(self) -> int:
+        """The number of rounds that a random simulator's budget is split into."""
+        few_outputs = few_summaries(self.fitter.observed.shape[1], self.prior.dimension)
+        # Before the first round, "summaries" is a guess, and a likely one only for few outputs.
+        if self.structure in _SLOW_STRUCTURES and (few_outputs or self.streak > 0):
+            return _FEW_ROUNDS if few_outputs else _FEW_ROUNDS + 1
+        return _MANY_ROUNDS
+
+    def _replicate(self, done: Simulations, issued: Tensor) -> Tensor:
+        """The parameters (1, d) of a replicate to run after those `issued`; or none, (0, d)."""
+        affordable = (self.setting.total or math.inf) >= self.least + _LEAST_SPARE_RUNS
+        if not affordable or len(issued) < self.initial or (~done.failed).sum() < self.least:
+            return issued[:0]
+        return next_replicate(
+            self.prior,
+            issued,
+            candidates=nearest_first(done, self.problem.observed_summaries),
+            replicates=self.fitter.replicates(done),
+            noise_columns=self.fitter.noise_columns,
+            generator=seeded(self.setting.seed, _REPLICATE_STREAM, len(issued)),
+        )
+
     def _contenders(self) -> Sequence[str]:
         """The structures to fit for the next round."""
         if self.streak < _ROUNDS_TO_SETTLE or self.structure in ("summaries", "learnt"):
@@ -249,7 +282,7 @@ class _EmulatingLearner(SequentialLearner):
         if (~done.failed).sum() < self.least:
             return None
         allowed = [structure] if structure in STRUCTURES else STRUCTURES
-        # A round's fit of a few summaries is deliberately broad, so it would not do.
+        # A round's fit of a few summaries is deliberately broad, so they get the final fit.
         final = structure == "summaries"
         likelihood = self.fitter.fit(done, allowed, self.final_generator(done), final)
         return self.target(_flat if likelihood is None else likelihood.log_likelihood, done)

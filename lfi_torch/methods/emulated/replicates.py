@@ -1,7 +1,7 @@
 """Is the simulator deterministic, and does it use the noise's parameters? Replicates tell.
 
 The first replicate repeats a simulation with new values for the parameters that the noise names.
-If its output is the same, both questions are answered. Otherwise a second one repeats it exactly.
+If its output is the same, both questions are answered. Otherwise a second repeats it exactly.
 Without such parameters, a second is run only if discrete outputs may have matched by chance.
 """
 
@@ -20,6 +20,7 @@ from lfi_torch.problem.simulations import Simulations
 MOST_REPLICATES = 2  # each is taken from the budget
 _ROUNDING = 1e-9  # relative; parallel sums differ by about this much from run to run
 _REDRAWS = 64  # of the noise's parameters, to find values that the prior allows with the others
+_DISTINCT_SHARE = 0.9  # of the outputs; if so many differ, a match is unlikely to be chance
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Replicates:
     """What pairs of simulations with the same parameters show.
 
     Attributes:
-        pairs: (p, 2), their rows.
-        deterministic: None if they cannot tell.
+        pairs: (p, 2), the rows of the exact replicates.
+        deterministic: whether the simulator is deterministic; None if the pairs cannot tell.
         unused: the noise's parameters, if the simulator was seen to ignore them.
     """
 
@@ -38,8 +39,9 @@ class Replicates:
 
 
 def find_replicates(theta: Tensor, outputs: Tensor, noise_columns: Sequence[int]) -> Replicates:
-    """From successful simulations at `theta` (n, d), with `outputs` (n, k)."""
-    outputs, pairs = outputs.nan_to_num(), _pairs(theta, noise_columns)
+    """Compare the replicates among successful runs at `theta` (n, d), with `outputs` (n, k)."""
+    outputs = outputs.nan_to_num()
+    pairs = _pairs(theta, noise_columns)
     first, second = outputs[pairs[:, 0]], outputs[pairs[:, 1]]
     spread = (outputs - outputs.median(0).values).abs().median(0).values
     same = ((first - second).abs() <= _ROUNDING * spread + 1e-14 * first.abs()).all(1)
@@ -47,14 +49,20 @@ def find_replicates(theta: Tensor, outputs: Tensor, noise_columns: Sequence[int]
     unused = list(noise_columns) if (same & ~exact).any() and same.all() else []
     if (exact & ~same).any():
         return Replicates(pairs[exact], False, unused)
+    conclusive = _matches_are_conclusive(outputs, pairs, same)
+    return Replicates(pairs[exact], True if conclusive else None, unused)
+
+
+def _matches_are_conclusive(outputs: Tensor, pairs: Tensor, same: Tensor) -> bool:
+    """Whether chance cannot explain the `pairs` (p, 2) whose `outputs` are the `same` (p,)."""
     # A match means little where other parameters give that output too, as when epidemics die out.
     _, labels, counts = outputs.unique(dim=0, return_inverse=True, return_counts=True)
-    telling = int((same & (counts[labels[pairs[:, 0]]] <= 2)).sum())
-    varied = len(counts) >= 0.9 * (len(outputs) - len(pairs))
+    unique_matches = int((same & (counts[labels[pairs[:, 0]]] <= 2)).sum())
+    varied = len(counts) >= _DISTINCT_SHARE * (len(outputs) - len(pairs))
     continuous = not torch.equal(outputs, outputs.round())
-    known = varied and telling >= (1 if continuous else MOST_REPLICATES)
-    known = known or (continuous and telling >= MOST_REPLICATES)
-    return Replicates(pairs[exact], True if known else None, unused)
+    if varied and continuous:
+        return unique_matches >= 1
+    return (varied or continuous) and unique_matches >= MOST_REPLICATES
 
 
 def next_replicate(
@@ -69,7 +77,7 @@ def next_replicate(
 
     Args:
         issued: the parameters (n, d) of every simulation, failed and running ones included.
-        candidates: those (c, d) of the successful ones, the most worth repeating first.
+        candidates: the successful simulations' parameters (c, d), the most worth repeating first.
     """
     pairs = _pairs(issued, noise_columns)
     if replicates.deterministic is not None or len(pairs) >= MOST_REPLICATES:

@@ -12,6 +12,8 @@ from lfi_torch.problem.noise.base import Noise
 _LARGEST_ERROR = 0.45  # in posterior sds; the true error is then seldom above 1
 _FALSE_ALARMS = 1e-3  # the significance level of each test of the residuals
 _LEARNT_NOISE_SLACK = 1.25  # a learnt noise sd is itself uncertain by about this factor
+_NAMING_LEVEL = 0.01  # once the fit has failed, outputs with a lower p-value are named as suspects
+_MOST_NAMED = 5  # outputs, to keep the message short
 
 DETERMINISTIC = (
     "The simulator is deterministic: it gave the same output twice for the same parameters. With "
@@ -37,20 +39,23 @@ def accuracy_finding(error: float, simulations: int) -> Finding:
 
 
 def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | None) -> Finding:
-    """From the best fit's quantile `residuals` (m, k), which are NaN at the gaps.
+    """χ² tests of the best fit's quantile `residuals` (m, k), which are NaN at the gaps.
 
+    One test pools all the outputs, and one for each output has Bonferroni's correction.
     `noise` is the stated noise model, or None if the noise was learnt from the simulations.
     """
     z = residuals.numpy() / (1.0 if noise else _LEARNT_NOISE_SLACK)
-    counts, squares = (~np.isnan(z)).sum(0), np.nansum(z**2, 0)
-    each = stats.chi2.sf(squares, np.maximum(counts, 1))
-    total = stats.chi2.sf(squares.sum(), counts.sum())
+    counts = (~np.isnan(z)).sum(0)
+    squares = np.nansum(z**2, 0)
+    p_values = stats.chi2.sf(squares, np.maximum(counts, 1))
+    pooled_p_value = stats.chi2.sf(squares.sum(), counts.sum())
     size = math.sqrt(float(residuals.square().nanmean()))
     stated = "the stated noise" if noise else "the simulator's noise"
-    if total > _FALSE_ALARMS and each.min() > _FALSE_ALARMS / counts.astype(bool).sum():
+    bonferroni_level = _FALSE_ALARMS / counts.astype(bool).sum()
+    if pooled_p_value > _FALSE_ALARMS and p_values.min() > bonferroni_level:
         words = f"The best fit's residuals are {size:.2g} times {stated}, which chance explains."
         return Finding("observation", True, words)
-    worst = [j for j in np.argsort(-squares / np.maximum(counts, 1)) if each[j] < 0.01]
+    worst = [j for j in np.argsort(-squares / np.maximum(counts, 1)) if p_values[j] < _NAMING_LEVEL]
     signed = residuals.nanmean(0)
     named = [
         f"output {list(map(int, np.unravel_index(j, shape or (1,))))} ({float(signed[j]):+.1f} sd)"
@@ -67,6 +72,6 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
         "observation",
         False,
         f"The best fit's residuals are too large for {stated} ({size:.2g} times it overall): see "
-        f"{listed(named, 5)}.",
+        f"{listed(named, _MOST_NAMED)}.",
         f"{advice} A larger budget may also find a better fit.",
     )

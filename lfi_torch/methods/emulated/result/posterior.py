@@ -1,4 +1,8 @@
-"""The result of the default method."""
+"""The result of the default method: p(θ | observed) ∝ p(θ) L(θ) P(success | θ).
+
+`DensityPosterior` samples that density. This class adds what needs the emulator: the estimated
+error, the evidence, predictions, Sobol indices, and the posterior for other data.
+"""
 
 import math
 import warnings
@@ -26,7 +30,7 @@ from lfi_torch.methods.emulated.result.findings import (
 from lfi_torch.methods.emulated.result.prediction import completed
 from lfi_torch.methods.emulated.result.sensitivity import sensitivity
 from lfi_torch.methods.emulated.structures.base import Likelihood
-from lfi_torch.methods.emulated.structures.measured import MeasuredLikelihood
+from lfi_torch.methods.emulated.structures.measured import PLACEHOLDER, MeasuredLikelihood
 from lfi_torch.methods.emulated.structures.normalisation import Normalisation
 from lfi_torch.methods.emulated.structures.search import FEW_SUMMARIES
 from lfi_torch.posterior.checks import HeldOut
@@ -42,9 +46,10 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Learner
 
-_ERROR_DRAWS, _EARLIER_PARTICLES = 250, 800
-_PLOTTED_DRAWS = 400
-_ABOUT_THE_PRIOR = "edge", "information"  # checks
+_ERROR_DRAWS = 250  # that propagate the emulator's error, at a cost quadratic in their number
+_EARLIER_PARTICLES = 800  # of the posterior from fewer simulations, which is only compared
+_PLOTTED_DRAWS = 400  # enough for the quantiles of a plotted band
+_CHECKS_OF_THE_PRIOR = "edge", "information"  # more simulations cannot fix what these report
 _UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda self: "unchanged"})()
 
 
@@ -66,8 +71,11 @@ class EmulatedPosterior(DensityPosterior):
         fitter: Fitter,
     ) -> None:
         super().__init__(target, done)
-        self._problem, self._likelihood, self._restart = problem, likelihood, restart
-        self._quick_refit, self._fitter = quick_refit, fitter
+        self._problem = problem
+        self._likelihood = likelihood  # None if every output is constant
+        self._restart = restart  # makes a learner with the same options, for another problem
+        self._quick_refit = quick_refit  # fits a named structure to some of the simulations
+        self._fitter = fitter
         self.models: dict[str, float] = {} if likelihood is None else likelihood.models
         self.notes += [] if likelihood is None else likelihood.notes
 
@@ -109,7 +117,9 @@ class EmulatedPosterior(DensityPosterior):
                 f"noise must be True or False; got {noise!r}. For other errors, use "
                 "posterior.condition(observed, noise=...)."
             )
-        problem, model, generator = self._problem, self._output_model, seeded(seed)
+        problem = self._problem
+        model = self._output_model
+        generator = seeded(seed)
         theta = self.sample(n, next_seed(generator))
         simulated = self.simulations.summaries[~self.simulations.failed]
         if model is None:
@@ -119,7 +129,7 @@ class EmulatedPosterior(DensityPosterior):
             outputs = completed(outputs, simulated)
         if noise and problem.noise is not None:
             levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
-            noisy = problem.noise.sample(levels, outputs.nan_to_num(0.5), theta)
+            noisy = problem.noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta)
             outputs = noisy.where(~outputs.isnan(), torch.nan)
         return outputs.reshape(len(theta), *problem.summariser.shape)
 
@@ -132,8 +142,14 @@ class EmulatedPosterior(DensityPosterior):
                 "The output is a sample whose length varies, so its values have no Sobol indices. "
                 "Give the problem a summary=, such as some quantiles."
             )
-        data = self.simulations, self._fitter.replicates(self.simulations), self.reference_draws
-        result = sensitivity(self._target.prior, *data, self._fitter.device, seeded(0))
+        result = sensitivity(
+            self._target.prior,
+            table,
+            replicates=self._fitter.replicates(table),
+            draws=self.reference_draws,
+            device=self._fitter.device,
+            generator=seeded(0),
+        )
         for caution in result.warnings:
             warnings.warn(caution, RuntimeWarning, stacklevel=3)
         return result
@@ -170,21 +186,22 @@ class EmulatedPosterior(DensityPosterior):
         return posterior
 
     @property
-    def _some_draws(self) -> Tensor:
+    def _error_draws(self) -> Tensor:
+        """A thinned set of posterior draws (n, d), scaled."""
         x = self._population.x
         return self._target.prior.snap(x[:: len(x) // _ERROR_DRAWS])
 
     @cached_property
     def _propagated_error(self) -> float | None:
         covariance = self._error_covariance
-        return None if covariance is None else propagated_error(self._some_draws, covariance)
+        return None if covariance is None else propagated_error(self._error_draws, covariance)
 
     @cached_property
     @one_thread()
     def _error_covariance(self) -> Tensor | None:
-        """Of the log-likelihood's error, between `_some_draws`."""
+        """The covariance (n, n) of the log-likelihood's error, at `_error_draws`."""
         likelihood = self._likelihood
-        return None if likelihood is None else likelihood.error_covariance(self._some_draws)
+        return None if likelihood is None else likelihood.error_covariance(self._error_draws)
 
     @cached_property
     @one_thread()
@@ -224,15 +241,15 @@ class EmulatedPosterior(DensityPosterior):
             variance += max(float(self._error_covariance.mean()), 0)
         variance += self._success_variance()
         findings = self._accuracy_finding(), self._observation_finding()
-        doubts = [*self.warnings, *(f.message for f in findings if f and f.passed is False)]
+        cautions = [*self.warnings, *(f.message for f in findings if f and f.passed is False)]
         data = ComparedData.of(self._problem, kinds)
-        return EvidenceRecord(value + offset, math.sqrt(variance + monte_carlo**2), data, doubts)
+        return EvidenceRecord(value + offset, math.sqrt(variance + monte_carlo**2), data, cautions)
 
     def _success_variance(self) -> float:
-        """Of the log chance of success, as if half of the simulations were near the posterior."""
+        """The binomial variance of log P(success), if half the runs were near the posterior."""
         if not self.simulations.failed.any() or self._likelihood is None:
             return 0.0
-        x = self._some_draws
+        x = self._error_draws
         chance = float(
             (self._target.log_likelihood(x) - self._likelihood.log_likelihood(x)).exp().mean()
         )
@@ -286,10 +303,10 @@ class EmulatedPosterior(DensityPosterior):
         error = math.inf if self.estimated_error is None else self.estimated_error
         if error > tolerance:
             return error
-        # With a poor fit, the search may yet find a better mode. More runs cannot change the prior.
+        # With a poor fit, the search may yet find a better mode.
         searching = isinstance(self._likelihood, MeasuredLikelihood) and self._likelihood.poor_fit
-        faults = [f for f in self.check() if f.passed is False and f.name not in _ABOUT_THE_PRIOR]
-        return math.inf if searching or faults else error
+        failed = {finding.name for finding in self.check() if finding.passed is False}
+        return math.inf if searching or failed.difference(_CHECKS_OF_THE_PRIOR) else error
 
     def _accuracy_finding(self) -> Finding | None:
         error = self._propagated_error
@@ -300,13 +317,14 @@ class EmulatedPosterior(DensityPosterior):
 
     def _observation_finding(self) -> Finding | None:
         likelihood, population = self._likelihood, self._population
-        residuals = None
-        if likelihood is not None and likelihood.structure != "learnt":
-            x = self._target.prior.snap(population.x)
-            residuals = likelihood.residuals(x[population.log_prob.argmax(), None])
+        if likelihood is None:
+            return super()._observation_finding()
+        if likelihood.structure == "learnt":  # its residuals would not be those of the outputs
+            return None
+        x = self._target.prior.snap(population.x)
+        residuals = likelihood.residuals(x[population.log_prob.argmax(), None])
         if residuals is None:
-            learnt = likelihood is not None and likelihood.structure == "learnt"
-            return None if learnt else super()._observation_finding()
+            return super()._observation_finding()
         stated = likelihood.noise if isinstance(likelihood, MeasuredLikelihood) else None
         return residual_finding(residuals, self._problem.summariser.shape, stated)
 
@@ -314,12 +332,15 @@ class EmulatedPosterior(DensityPosterior):
     def _fitted_outputs(self) -> FittedOutputs | None:
         if not isinstance(likelihood := self._likelihood, MeasuredLikelihood):
             return None
-        theta, generator = self.reference_draws[:_PLOTTED_DRAWS], seeded(0)
+        theta = self.reference_draws[:_PLOTTED_DRAWS]
+        generator = seeded(0)
         outputs = likelihood.draw_outputs(self._target.prior.to_scaled(theta), generator)
         centres = likelihood.noise.centre(outputs, theta)
         levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
-        errors = likelihood.noise.sample(levels, outputs.nan_to_num(0.5), theta) - centres
-        parts = likelihood.observed, centres, errors
+        errors = likelihood.noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta) - centres
+        shape = -1, *self._problem.summariser.shape
         return FittedOutputs(
-            *(part.numpy().reshape(-1, *self._problem.summariser.shape) for part in parts)
+            likelihood.observed.numpy().reshape(shape),
+            centres.numpy().reshape(shape),
+            errors.numpy().reshape(shape),
         )

@@ -1,12 +1,13 @@
 """Sobol indices of the simulator's mean output, from an emulator of the whole prior.
 
-The likelihood's own emulator is local, so a new one is fitted in which all simulations count
+The likelihood's own emulator is local, so a new GP is fitted in which all simulations count
 equally (Oakley and O'Hagan 2004, doi:10.1111/j.1467-9868.2004.05304.x). An index's error has three
 parts: the Monte Carlo error, a jackknife over groups of simulations, and the share of the output's
 variance that the emulator does not know.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -22,16 +23,20 @@ from lfi_torch.surrogates.inputs import InputWarp
 from lfi_torch.surrogates.transforms import Identity, Logarithm, Transform
 
 _MOST_DRAWS, _LEAST_DRAWS = 2**13, 2**9  # fewer are taken for many outputs or parameters
-_MOST_VALUES = 2**25  # draws times outputs times parameters
+_MOST_VALUES = 2**25  # draws times outputs times parameters, which bounds the memory
 _EVALUATIONS = 60  # of the marginal likelihood, from each of two starts
-_GROUPS = 8  # of the jackknife
+_GROUPS = 8  # of the jackknife, each of which costs a refit
 _PRECISION = 30.0  # the emulator's unit, which it takes as negligible, is an sd divided by this
 _MOST_UNKNOWN = 0.1  # of an output's variance, before a warning
 _ISOLATED_SHARE = 0.2  # of the simulations; their held-out errors are like those over the prior
+_LEAST_ISOLATED = 5  # simulations, so that no single error sets the overconfidence
 
 
 class _GlobalEmulator:
-    """Of `outputs` (n, k) at scaled points `x`, on one `scale`."""
+    """An emulator of `outputs` (n, k) at scaled points `x` (n, d), on one `scale`.
+
+    If `hyperparameters` are given, they are kept. Otherwise they are fitted.
+    """
 
     def __init__(
         self,
@@ -40,15 +45,29 @@ class _GlobalEmulator:
         outputs: Tensor,
         scale: Transform,
         device: str,
-        start: Tensor | None = None,
+        hyperparameters: Tensor | None = None,
     ) -> None:
-        self._x, self._outputs, self.scale, self._device = x, outputs, scale, device
+        self._x = x
+        self._outputs = outputs
+        self.scale = scale
+        self._device = device
         values = scale.forward(outputs)
         self._unit = values.std(0).clamp_min(1e-150) / _PRECISION
-        data = inputs, x, values / self._unit, x.new_ones(len(x)), device
-        self.gp = PrincipalComponentGP(*data, start, _EVALUATIONS * (start is None), False)
-        if start is None:  # from long lengthscales, a quick variation may be taken for noise
-            other = PrincipalComponentGP(*data, self.gp.gp.short_start, _EVALUATIONS, False)
+        fit = partial(
+            PrincipalComponentGP,
+            inputs,
+            x,
+            values / self._unit,
+            relative_nugget=x.new_ones(len(x)),
+            device=device,
+            decorrelate=False,
+        )
+        if hyperparameters is not None:
+            self.gp = fit(start=hyperparameters, evaluations=0)
+        else:
+            self.gp = fit(evaluations=_EVALUATIONS)
+            # From long lengthscales, a quick variation may be taken for noise.
+            other = fit(start=self.gp.gp.short_start, evaluations=_EVALUATIONS)
             self.gp = min(self.gp, other, key=lambda gp: gp.leave_one_out()[0].square().sum())
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -56,8 +75,14 @@ class _GlobalEmulator:
 
     def without(self, rows: Tensor) -> "_GlobalEmulator":
         """Refitted with the same kernel, less the simulations marked in `rows` (n,)."""
-        data = self._x[~rows], self._outputs[~rows], self.scale, self._device
-        return _GlobalEmulator(self.gp.inputs, *data, self.gp.gp.hyperparameters)
+        return _GlobalEmulator(
+            self.gp.inputs,
+            self._x[~rows],
+            self._outputs[~rows],
+            self.scale,
+            self._device,
+            hyperparameters=self.gp.gp.hyperparameters,
+        )
 
     def held_out_error(self) -> Tensor:
         """Each output's mean squared leave-one-out error (k,), in the user's units."""
@@ -66,7 +91,11 @@ class _GlobalEmulator:
     def unknown_variance(self, x: Tensor, noisy: bool, generator: Generator) -> Tensor:
         """The mean squared error (k,) to expect at `x`. If `noisy`, the nugget is no error."""
         residuals, variances = self.gp.leave_one_out()
-        isolated = variances.sum(1).topk(max(5, int(_ISOLATED_SHARE * len(variances)))).indices
+        isolated = (
+            variances.sum(1)
+            .topk(max(_LEAST_ISOLATED, int(_ISOLATED_SHARE * len(variances))))
+            .indices
+        )
         overconfidence = (residuals.square() / variances)[isolated].mean(0).clamp_min(1)
         mean, variance = self.gp.predict(x)
         variance = overconfidence * (variance + (not noisy) * self.gp.nugget)
@@ -85,23 +114,39 @@ def sensitivity(
     device: str,
     generator: Generator,
 ) -> Sensitivity:
-    """From the simulations that are `done`, and posterior `draws` (n, d)."""
+    """Sobol indices from the simulations `done`, and how far posterior `draws` (n, d) narrow."""
     x, outputs = prior.to_scaled(done.theta[~done.failed]), done.summaries[~done.failed]
     present = ~outputs.isnan().any(0)
     varied = present & (outputs != outputs[0]).any(0)
-    k, d, cautions = outputs.shape[1], len(prior.names), []
+    k, d = outputs.shape[1], len(prior.names)
     size = 2 ** int(math.log2(_MOST_VALUES / (k * d)))
     design = SobolDesign(prior, min(max(size, _LEAST_DRAWS), _MOST_DRAWS), generator)
     # A constant output depends on nothing, and one that the simulator left empty is unknown.
     indices = torch.where(present, 0.0, math.nan).double()[:, None].repeat(2, 1, d)
-    errors, unknown = indices.clone(), x.new_zeros(k)
+    errors = indices.clone()
+    unknown = x.new_zeros(k)
     if varied.any():
         used = [i for i, column in enumerate(prior.free_columns) if column not in replicates.unused]
-        data = InputWarp(prior, used or None), x, outputs[:, varied]
+        inputs = InputWarp(prior, used or None)
         scales = [Identity(), *([Logarithm()] if (outputs[:, varied] > 0).all() else [])]
-        emulators = [_GlobalEmulator(*data, scale, device) for scale in scales]
-        found = _estimate(emulators, design, len(x), not replicates.deterministic, generator)
-        indices[:, varied], errors[:, varied], unknown[varied] = found
+        emulators = [
+            _GlobalEmulator(inputs, x, outputs[:, varied], scale, device) for scale in scales
+        ]
+        indices[:, varied], errors[:, varied], unknown[varied] = _estimate(
+            emulators, design, len(x), noisy=not replicates.deterministic, generator=generator
+        )
+    first_order, total = indices.clamp(0, 1)
+    first_order_error, total_error = errors
+    factors = narrowing(design.first, draws)
+    cautions = _cautions(unknown, design, done)
+    return Sensitivity(
+        prior.names, first_order, total, first_order_error, total_error, factors, cautions
+    )
+
+
+def _cautions(unknown: Tensor, design: SobolDesign, done: Simulations) -> list[str]:
+    """Warnings on the indices, given the share (k,) of each variance that is `unknown`."""
+    cautions = []
     if poor := (unknown > _MOST_UNKNOWN).nonzero()[:, 0].tolist():
         cautions.append(
             f"The emulator is good only near the posterior: over the prior, it leaves up to "
@@ -119,8 +164,7 @@ def sensitivity(
             f"{int(done.failed.sum())} simulations failed, and the indices rest on the emulator's "
             "extrapolation where they did."
         )
-    factors = narrowing(design.first, draws)
-    return Sensitivity(prior.names, *indices.clamp(0, 1), *errors, factors, cautions)  # type: ignore[call-arg]
+    return cautions
 
 
 def _estimate(
