@@ -58,7 +58,7 @@ def prepare(
     y, observed = summaries[:, kept], observed[:, kept]
     steps = y.new_tensor([lattice_step(column) for column in y.T])
     widths = torch.where(steps > 0, steps, _TIE_WIDTH * spreads[kept] * tied(y))
-    has_mass = (y == summaries.min()) | (y == summaries.max()) | torch.equal(y, y.round())
+    has_mass = (y == y.amin(0)) | (y == y.amax(0)) | torch.equal(y, y.round())
     log_cells = widths.log().where(has_mass & (widths > 0), 0).sum(1)
     y = y + widths * (uniform(*y.shape, generator=generator) - 0.5)
     if len(observed) > 1:  # many draws would show that they lack the cells' own variance
@@ -74,11 +74,11 @@ def prepare(
 
 
 def _independent_columns(y: Tensor) -> list[int]:
-    """Which columns of `y` (n, k) are neither linear in earlier columns nor increasing in one."""
+    """Which columns of `y` (n, k) are neither linear in earlier columns nor monotone in one."""
     # Rows are scaled, so that a few huge ones cannot make columns look alike.
     design = torch.cat([torch.ones_like(y[:, :1]), y - y.median(0).values], 1)
     design = design / design.norm(dim=1, keepdim=True)
-    ranks = y.argsort(dim=0, stable=True)
+    rising, falling = y.argsort(dim=0, stable=True), (-y).argsort(dim=0, stable=True)
     basis = design[:, :1] / design[:, 0].norm()
     kept: list[int] = []
     for j, column in enumerate(design.T[1:]):
@@ -87,7 +87,8 @@ def _independent_columns(y: Tensor) -> list[int]:
         if rest.norm() > 1e-6 * column.norm():
             basis = torch.cat([basis, rest[:, None] / rest.norm()], 1)
             varied = len(y[:, j].unique()) > max(_FEW_VALUES, len(y) // 2)
-            if not (varied and any(torch.equal(ranks[:, i], ranks[:, j]) for i in kept)):
+            orders = rising[:, j], falling[:, j]
+            if not (varied and any(rising[:, i].equal(order) for i in kept for order in orders)):
                 kept.append(j)
     return kept
 

@@ -28,7 +28,7 @@ from lfi_torch.problem.samples import unpack
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Setting
 from lfi_torch.summaries.learnt import Embedding, check_embedding
-from lfi_torch.surrogates.base import Surrogate
+from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
 
 # The simulator's own variance, as a share of the stated noise's, that the nugget may stand for.
 # Independent draws share the emulator's error but not the simulator's noise, so they allow little.
@@ -105,7 +105,12 @@ class Fitter:
             return search.with_surrogate(self._surrogate)
         if self._embedding is not None or list(allowed) == ["learnt"]:
             return search.learnt(self._embedding)
-        return search.best(allowed)
+        try:
+            return search.best(allowed)
+        except NUMERICAL_FAULTS:
+            if self._structure is not None or len(allowed) > 1:
+                raise
+            return search.best(STRUCTURES)  # the run settled on that structure; the user did not
 
     def fit_outputs(
         self, done: Simulations, typical: int, generator: Generator

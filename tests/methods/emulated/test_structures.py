@@ -12,7 +12,7 @@ import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded
 from lfi_torch.methods.emulated.result.accuracy import propagated_error
 from lfi_torch.methods.emulated.structures.count_families import Family
-from lfi_torch.methods.emulated.structures.pooled import _calibrated_power
+from lfi_torch.methods.emulated.structures.pooled import PooledLikelihood, _calibrated_power
 from lfi_torch.methods.emulated.structures.residuals import Variances, fit_correlation
 from lfi_torch.methods.emulated.structures.screening import (
     Layout,
@@ -190,6 +190,22 @@ def test_a_series_of_the_wrong_length_is_not_taken_for_a_sample():
     observed = np.random.default_rng(0).normal(size=49)
     with pytest.raises(ValueError, match=r"returned 50 rows, but observed has shape \(49,\)"):
         infer(lfi.Problem(BOX, autoregression, observed), budget=80)
+
+
+@pytest.mark.slow
+def test_a_fault_in_the_settled_structure_does_not_end_the_run(monkeypatch):
+    fit, faults = PooledLikelihood.__init__, []
+
+    def faulty(self, data, *arguments, **options):
+        if len(data.x) == 50:
+            faults.append(len(data.x))
+            raise torch.linalg.LinAlgError("no factor")
+        fit(self, data, *arguments, **options)
+
+    monkeypatch.setattr(PooledLikelihood, "__init__", faulty)
+    problem = lfi.Problem(BOX, autoregression, SERIES)
+    posterior = infer(problem, lfi.EmulatedLikelihood(initial=40, batch_size=5), budget=55)
+    assert len(faults) > 1 and "series" in next(iter(posterior.models))
 
 
 def test_bad_structures_are_refused():

@@ -8,7 +8,9 @@ from support import Counted, FromPrior, infer, square_problem, wasserstein
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded, uniform
+from lfi_torch.methods.emulated.structures.candidates import StepwiseSelection, fit_base
 from lfi_torch.summaries.preparation import prepare
+from lfi_torch.summaries.warps import Warp
 from lfi_torch.surrogates import IWVI, DeepGP, ExactGP
 
 RNG = np.random.default_rng(0)
@@ -133,7 +135,7 @@ def test_a_named_surrogate_is_the_one_used(surrogate):
     assert wasserstein(RNG.normal([0.3, 0.6], 0.1, (9999, 2)), draws(posterior)) < 0.5
 
 
-def test_discrete_summaries_are_spread_over_their_own_cells():
+def test_discrete_summaries_are_dequantised_on_their_own_lattice():
     x = uniform(100, 1, generator=seeded(0))
     y = torch.cat([(5 * x).floor() / 20, x + normal(100, 1, generator=seeded(1))], 1)
     data = prepare(x, y, y[:1], 10, seeded(0))
@@ -152,3 +154,30 @@ def test_one_point_at_a_time_still_explores():
     design = lfi.Run(square_problem(None), lfi.EmulatedLikelihood(initial=20), seed=0).ask(20)[1]
     assert theta[0] == pytest.approx(design[19])
     assert np.abs(run.simulations.theta[15:19].numpy() - [0.3, 0.6]).max() < 0.2
+
+
+def test_a_decreasing_copy_is_dropped():
+    y = normal(50, 2, generator=seeded(0))
+    y = torch.cat([y, (-y[:, :1]).exp()], 1)
+    assert prepare(y[:, :1], y, y[:1], None, seeded(0)).sources == [0, 1]
+
+
+def test_each_summary_has_its_own_floor():
+    y = normal(50, 2, generator=seeded(0)).clamp_min(0)
+    shifted = y + torch.tensor([0, 1])
+    first, second = (prepare(y, z, z[:1], None, seeded(0)).log_cells for z in (y, shifted))
+    assert torch.allclose(first, second) and torch.equal(first < 0, (y == 0).any(1))
+
+
+@pytest.mark.slow
+def test_branches_are_modelled_without_a_transform_that_makes_their_noise_uneven():
+    x = uniform(150, 1, generator=seeded(0))
+    branches = (torch.tensor([-10, 10]) * (x - 0.5)).sigmoid() + 0.05
+    y = branches[range(150), torch.arange(150) % 2, None]
+    y = y + 0.01 * normal(150, 1, generator=seeded(1))
+    data, scored = prepare(x, y, y[:1], None, seeded(0)), torch.ones(150, dtype=torch.bool)
+    logarithm = Warp(0, "log", power=1e-3, scale=0.01)
+    base = fit_base(x, data, torch.arange(150), [[logarithm]], scored, seeded(0))
+    candidates = StepwiseSelection(base, scored, seeded(0), final=True).candidates
+    exact = np.log(stats.norm.pdf(y, branches, 0.01).mean(1)).sum()
+    assert max(candidate.score(scored) for candidate in candidates) > exact - 0.3 * 150

@@ -187,14 +187,26 @@ class StepwiseSelection:
         return bool(suggested)
 
     def _try_latent_variables(self) -> None:
-        gp = self._base.gp
-        residuals = gp.residuals()
+        """Try two branches and a continuous latent; then without transforms, if either leads.
 
-        def fit(model: LatentGP) -> Surrogate:
-            return model.fit_after(gp.train_x, gp.train_y, residuals, self._generator)
+        The transforms were chosen to make the noise normal. If it has branches instead, they only
+        make each branch's noise uneven, which these models cannot follow.
+        """
+        base, simpler = self._base, len(self.candidates)
+        self._fit_latent_variables(base.warps)
+        scores = [candidate.score(self._scored) for candidate in self.candidates]
+        leading = scores.index(max(scores)) >= simpler
+        if self._final and leading and any(warp.power != 1 for warp in base.warps):
+            self._fit_latent_variables([Warp(warp.column, "none") for warp in base.warps])
 
-        self._fit("latent-variable GP with two branches", partial(fit, LatentGP(levels=2)))
-        self._fit("latent-variable GP", partial(fit, LatentGP()))
+    def _fit_latent_variables(self, warps: list[Warp]) -> None:
+        base = self._base
+        x, residuals = base.gp.train_x, base.gp.residuals()
+        y = apply_all(warps, base.data.y[base.rows])[0].to(x)
+        suffix = "" if warps is base.warps else ", untransformed"
+        for kind, model in ((" with two branches", LatentGP(levels=2)), ("", LatentGP())):
+            fit = partial(model.fit_after, x, y, residuals, self._generator)
+            self._fit(f"latent-variable GP{kind}{suffix}", fit, warps)
 
     def _step(self, feature: str, **options: Any) -> None:
         """Extend the best model, and build on the extension from now on if it scores higher."""
@@ -210,10 +222,15 @@ class StepwiseSelection:
         fit = partial(model.fit_after, self._best.gp, self._generator)
         return self._fit(f"{self._best.name} {conjunction} {feature}", fit)
 
-    def _fit(self, name: str, fit: Callable[[], Surrogate | Chain]) -> Candidate | None:
+    def _fit(
+        self, name: str, fit: Callable[[], Surrogate | Chain], warps: list[Warp] | None = None
+    ) -> Candidate | None:
+        """Add a candidate, under the base model's transforms unless it has `warps` of its own."""
         base = self._base
         try:
-            self.candidates.append(Candidate(name, fit(), base.warps, base.rows, base.data))
+            self.candidates.append(
+                Candidate(name, fit(), warps or base.warps, base.rows, base.data)
+            )
         except NUMERICAL_FAULTS as error:
             self.faults.append(
                 f"A candidate ({name}) could not be fitted, and was passed over: {error}"

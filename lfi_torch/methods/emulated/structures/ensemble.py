@@ -22,7 +22,7 @@ from lfi_torch.posterior.evidence import CONSTANT, DENSITY, INTEGER, POINT_MASS,
 from lfi_torch.surrogates.neural.pooled import PooledDensity, Values
 
 _LEAST_SIMULATIONS = 40  # in a fit, however long each one is
-_HIDDEN = 7, 10, 5  # the members' hidden units, few enough for second-order training
+_HIDDEN = 7, 10  # the members' hidden units, few enough for second-order training
 _LEAST_WEIGHT = 0.01  # of a simulation that is worth its place in a fit
 _FEW_DRAWS = 20  # a sample with fewer cannot support a mixture
 _SAMPLE_COMPONENTS = 3  # normals in the mixture for a sample, whose shape is all its information

@@ -90,7 +90,7 @@ class SummaryLikelihood(Likelihood):
         surrogate = None if named is None else build_surrogate(named, x.shape[1])
         base, scored, best = self._fit_base(x, surrogate, generator, device, final)
         self._power = _shared_error_power(base, best)
-        self._gp = base.gp
+        self._base = base
         faults: list[str] = []
         if surrogate is not None:
             surrogate.fit(x.to(device), apply_all(base.warps, data.y)[0].to(device), generator)
@@ -148,14 +148,14 @@ class SummaryLikelihood(Likelihood):
 
     def mean_covariance(self, x: Tensor) -> MeanCovariance:
         """The uncertainty of the base model's means, and its noise."""
-        covariance, noise = self._gp.mean_covariance(x)
+        covariance, noise = self._base.gp.mean_covariance(x)
         return MeanCovariance(covariance, noise, noise)
 
     def error_covariance(self, x: Tensor) -> Tensor:
         """The covariance (n, n) of the log-likelihood's error, from the base model."""
-        covariance = self._gp.mean_covariance(x)[0].cpu()
-        observed = apply_all(self._members[0].warps, self._data.observed)[0]
-        scores = self._power * self._gp.mean_scores(observed, x).cpu()
+        covariance = self._base.gp.mean_covariance(x)[0].cpu()
+        observed = apply_all(self._base.warps, self._data.observed)[0]
+        scores = self._power * self._base.gp.mean_scores(observed, x).cpu()
         return (scores[:, :, None] * covariance * scores[:, None]).sum(0)
 
     def held_out(self, nearest: Callable[[Tensor], Tensor]) -> HeldOut:
