@@ -1,12 +1,14 @@
-"""Gaussian processes for the means, under noise as simulators really have it.
+"""Gaussian process regression with heteroscedastic, correlated or non-Gaussian noise.
 
     W y = f(x) + noise(x),    f_j ~ GP, independently
 
-W is the identity, or the matrix that whitens the residuals. The noise is described in `noise`.
-Expectation propagation (Minka 2001, arXiv:1301.2294) joins the two. Each point acts on f as a
-Gaussian pseudo-observation, or site, so f is an exact regression, and
-the noise is fitted to that regression's leave-one-out predictions.
-Those predictions also give the held-out density by which models are compared.
+W is the identity, or the matrix that whitens the residuals. The noise model is in `noise`.
+Inference is by expectation propagation (EP; Minka 2001, arXiv:1301.2294). Each point acts on f as a
+Gaussian pseudo-observation, or site, so f is an ordinary GP regression on the sites. The noise is
+fitted to that regression's leave-one-out predictions, which are EP's cavity distributions. They
+also give the leave-one-out density by which models are compared.
+
+In this module f is the GP's mean, v is its variance, and g is the log variance of the noise.
 """
 
 from collections.abc import Callable
@@ -27,7 +29,19 @@ from lfi_torch.surrogates.transforms import Transform
 _RANK = 256  # beyond this many points, the regression is sparse
 _MOST_FOR_HYPERPARAMETERS = 300  # points; the marginal likelihood's cost is cubic in their number
 _NORMAL_SWEEPS, _MIXTURE_SWEEPS = 4, 9  # a mixture's sites are damped, and settle more slowly
-_RBF_SHORTENING = 0.7  # of the log lengthscale, for an RBF kernel as rough as a Matérn one
+_RBF_SHORTENING = 0.7  # of the log lengthscale, for an RBF kernel to vary as fast as a Matérn one
+_MIXTURE_EM_STEPS = 6  # in a sweep; the residuals change after it, so EM need not converge
+_SCREENING_EM_STEPS = 10  # in `expected_gain`, which has no sweeps
+_NORMAL_SCORING_STEPS, _MIXTURE_SCORING_STEPS = 4, 2  # for g in a sweep; a mixture has more sweeps
+# Evaluations of the marginal likelihood. A start nearer to the optimum needs fewer.
+_FIRST_EVALUATIONS, _NEW_KERNEL_EVALUATIONS, _SWEEP_EVALUATIONS = 25, 15, 7
+_TOLERANCE = 0.1  # nats of marginal likelihood: far less than the hyperparameters' uncertainty
+_LEAST_WARM_RELEVANCE = 1e-3  # lets a term of g that the warm start had pruned come back
+_MOST_LOG_NOISE_VARIANCE = 2  # of g's posterior; limits the predicted noise to e times e^g
+_WHITENING_SCALE_QUANTILE = 0.7  # of the absolute residuals; about one sd if they are normal
+_WHITENING_CLIP_QUANTILE = 0.9  # longer residuals are shortened, so that outliers do not set W
+_FIXED_DRAWS = 128  # shared by all x, so that an expectation over the output is smooth in x
+_CHUNK = 512  # rows at a time, to bound the memory
 
 
 class FlexibleGP(Surrogate):
@@ -45,6 +59,12 @@ class FlexibleGP(Surrogate):
         linked: an older name for `varying_correlation`.
         centred: an older name for `scale_mixture`.
         smooth: an older way to choose the kernel; True means "rbf".
+
+    Attributes:
+        whitening: W, of shape (k, k).
+        site_targets, site_variances: the EP sites (k, n).
+        held_out_terms: the leave-one-out log densities (n, k + 1) of each whitened output alone,
+            and then of all of them jointly.
     """
 
     whitening: Tensor
@@ -82,7 +102,7 @@ class FlexibleGP(Surrogate):
     def fit_after(
         self, pilot: "FlexibleGP", generator: Generator, columns: Tensor | None = None
     ) -> Self:
-        """Fit to the data of the fitted `pilot`, as a warm start; or take its outputs `columns`."""
+        """Fit to the data of `pilot`, or to its outputs `columns`, with its fit as a warm start."""
         self._warm_start, self._columns = pilot, columns
         try:
             y = pilot.train_y if columns is None else pilot.train_y[:, columns]
@@ -92,10 +112,9 @@ class FlexibleGP(Surrogate):
 
     def held_out(self) -> Tensor:
         """Each training point's leave-one-out log density (n,), less a share of AIC's penalty."""
-        penalty = (
-            self.noise.free_parameters
-            + self.correlated * self.num_outputs * (self.num_outputs - 1) / 2
-        )
+        k = self.num_outputs
+        penalty = self.noise.free_parameters + self.correlated * k * (k - 1) / 2
+        # A stationary kernel's variance and lengthscales count half each, as they have priors.
         penalty += float((~self.regression.is_linear).sum()) * (1 + self.train_x.shape[1]) / 2
         jacobian = self._log_slope(self.train_y).sum(1) + self.whitening.slogdet().logabsdet
         return self.held_out_terms[:, -1] + jacobian - penalty / len(self.train_y)
@@ -108,14 +127,15 @@ class FlexibleGP(Surrogate):
     def expected_gain(
         self, generator: Generator, components: int = 1, scale_mixture: bool = True
     ) -> float:
-        """The estimated, penalised gain in leave-one-out log density from a richer noise model.
+        """The estimated, penalised gain in leave-one-out log density from a larger noise model.
 
         That model is a mixture or, with one component, varying correlations. The means stay as
         they are, so this is far quicker than a fit.
         """
         x, y = self._standardised_data()
         f, v = (part.T for part in self.regression.cavities(self._sites))
-        residuals, g = y @ self.whitening - f, self.noise.log_variance(self.noise.features(x, f))
+        residuals = y @ self.whitening - f
+        g = self.noise.log_variance(self.noise.features(x, f))
         trial = NoiseProcess(x, y, False, components, scale_mixture)
         if components == 1:
             trial.fit_correlations(residuals, x, g, v)
@@ -123,7 +143,7 @@ class FlexibleGP(Surrogate):
             trial.links = self.noise.links
             trial.correlation_varies = self.noise.correlation_varies
             trial.start_mixture(residuals, g, generator)
-            trial.fit_mixture(residuals, x, g, v, steps=10)
+            trial.fit_mixture(residuals, x, g, v, steps=_SCREENING_EM_STEPS)
         before, after = (
             float(noise.terms(residuals, x, g, v).log_joint.logsumexp(1).sum())
             - noise.free_parameters
@@ -177,58 +197,89 @@ class FlexibleGP(Surrogate):
         if self._first_fit:
             self._initialise(x, y, rows)
         else:
-            whitened = y @ self.whitening
-            log_variance = self.noise.log_variance(self.noise.features(x, whitened))
-            self.site_targets, self.site_variances = whitened.T, log_variance.exp().T
+            self._reset_sites(x, y @ self.whitening)
         y = y @ self.whitening
-        sites = self._sites
         mixture = self.components > 1
-        thorough = thorough and self._columns is None
-        sweeps = (_MIXTURE_SWEEPS if mixture else _NORMAL_SWEEPS) if thorough else 1
-        for sweep in range(sweeps + 1):
-            self.regression.condition(x, *sites)
-            f, v = (part.T for part in self.regression.cavities(sites))
-            residuals = y - f
-            features = self.noise.features(x, f)
-            if mixture:
-                g = self.noise.log_variance(features)
-                if self._first_fit and sweep == 0:
-                    self.noise.start_mixture(residuals, g, generator)
-                self.noise.fit_mixture(residuals, x, g, v, steps=6)
-            left_out = self.noise.fit_variances(
-                residuals, x, features, v, steps=2 if mixture else 4
-            )
-            g = self.noise.log_variance(features)
+        full_fit = thorough and self._columns is None
+        sweeps = (_MIXTURE_SWEEPS if mixture else _NORMAL_SWEEPS) if full_fit else 1
+        for sweep in range(sweeps):
+            f, v = self._cavities(x)
+            if mixture and self._first_fit and sweep == 0:
+                g = self.noise.log_variance(self.noise.features(x, f))
+                self.noise.start_mixture(y - f, g, generator)
+            g = self._fit_noise(x, y, f, v)[0]
             if self.varying_correlation and sweep in (0, sweeps - 1):
-                self.noise.fit_correlations(residuals, x, g, v)
-            if sweep == sweeps:  # the last sweep only fits the noise to the final means
-                break
-            if mixture:
-                slope, curvature = self.noise.derivatives(self.noise.terms(residuals, x, g, v))
-                sites = sites.matched(f.T, v.T, slope.T, curvature.T)
-            else:
-                sites = Sites(y.T, g.exp().T)
-            if thorough and sweep % 2 == 1:  # the kernel is the slow part, and moves least
-                self._fit_kernel(x, sites, rows, mixture and sweep == 1, sweep >= sweeps - 2)
-        self.site_targets, self.site_variances = sites
-        left_out = left_out + 0.5 * self.noise.posterior_variance(features)
-        joint = self.noise.terms(residuals, x, left_out, v).log_joint.logsumexp(1, keepdim=True)
-        self.held_out_terms = torch.cat(
-            [normal_log_prob(residuals, 0.0, left_out.exp() + v), joint], 1
-        )
+                self.noise.fit_correlations(y - f, x, g, v)
+            self._update_sites(x, y, f, v, g)
+            if full_fit and sweep % 2 == 1:  # the kernel is the slow part, and moves least
+                self._fit_kernel(x, rows, reset=mixture and sweep == 1, prune=sweep >= sweeps - 2)
 
-    def _fit_kernel(self, x: Tensor, sites: Sites, rows: Tensor, reset: bool, prune: bool) -> None:
-        """A few optimiser steps on some `rows`.
+        # The noise is fitted once more, to the final means.
+        f, v = self._cavities(x)
+        held_out_g = self._fit_noise(x, y, f, v)[1]
+        joint = self.noise.terms(y - f, x, held_out_g, v).log_joint.logsumexp(1, keepdim=True)
+        marginals = normal_log_prob(y - f, 0.0, held_out_g.exp() + v)
+        self.held_out_terms = torch.cat([marginals, joint], 1)
 
-        A mixture may reveal a trend that outliers hid, so it first has the kernel `reset`. To
-        `prune` is to drop the stationary kernel of each output that a linear one fits as well.
+    def _reset_sites(self, x: Tensor, y: Tensor) -> None:
+        """Make a site for each whitened output `y`, with the current model's noise variance."""
+        g = self.noise.log_variance(self.noise.features(x, y))
+        self.site_targets, self.site_variances = y.T, g.exp().T
+
+    def _cavities(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Condition on the sites, and return the leave-one-out f and v (n, k)."""
+        self.regression.condition(x, *self._sites)
+        f, v = self.regression.cavities(self._sites)
+        return f.T, v.T
+
+    def _fit_noise(self, x: Tensor, y: Tensor, f: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Improve the mixture and the log variances.
+
+        Returns g (n, k), and the log of the expected noise variance had each point been left out.
         """
-        subset = x[rows], sites.targets[:, rows], sites.variances[:, rows]
+        residuals = y - f
+        features = self.noise.features(x, f)
+        mixture = self.components > 1
+        if mixture:
+            g = self.noise.log_variance(features)
+            self.noise.fit_mixture(residuals, x, g, v, _MIXTURE_EM_STEPS)
+        steps = _MIXTURE_SCORING_STEPS if mixture else _NORMAL_SCORING_STEPS
+        held_out_g = self.noise.fit_variances(residuals, x, features, v, steps)
+        held_out_g = held_out_g + 0.5 * self.noise.posterior_variance(features)
+        return self.noise.log_variance(features), held_out_g
+
+    def _update_sites(self, x: Tensor, y: Tensor, f: Tensor, v: Tensor, g: Tensor) -> None:
+        """Take one parallel EP step. Under normal noise, the sites are the data themselves."""
+        if self.components > 1:
+            gradient, curvature = self.noise.derivatives(self.noise.terms(y - f, x, g, v))
+            sites = self._sites.matched(f.T, v.T, gradient.T, curvature.T)
+        else:
+            sites = Sites(y.T, g.exp().T)
+        self.site_targets, self.site_variances = sites
+
+    def _sites_at(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs, targets and variances of the sites in `rows`."""
+        return x[rows], self.site_targets[:, rows], self.site_variances[:, rows]
+
+    def _fit_kernel(self, x: Tensor, rows: Tensor, reset: bool, prune: bool) -> None:
+        """Take a few optimiser steps for the kernel's hyperparameters, on the sites in `rows`.
+
+        Args:
+            reset: first restore the pruned stationary kernels, since a mixture may reveal a trend
+                that outliers hid.
+            prune: then drop the stationary kernel of each output that a linear one fits as well.
+        """
+        subset = self._sites_at(x, rows)
         if reset:
             self.regression.reset_pruned_kernels()
-        self.regression.optimise(*subset, restart=False, evaluations=7, tolerance=0.1)
+        self._optimise(subset, _SWEEP_EVALUATIONS)
         if prune:
             self.regression.prune_to_linear(*subset)
+
+    def _optimise(self, data: tuple[Tensor, Tensor, Tensor], evaluations: int) -> None:
+        self.regression.optimise(
+            *data, restart=False, evaluations=evaluations, tolerance=_TOLERANCE
+        )
 
     def _new_noise(self, x: Tensor, y: Tensor) -> NoiseProcess:
         return NoiseProcess(x, y, self.heteroscedastic, self.components, self.scale_mixture)
@@ -244,45 +295,35 @@ class FlexibleGP(Surrogate):
             self.whitening = start.whitening[columns][:, columns]
             self.noise = self._new_noise(x, y @ self.whitening)
             self.noise.coefficients = start.noise.coefficients[columns]
-            self.noise.relevance = start.noise.relevance[columns].clamp_min(1e-3)
+            self.noise.relevance = start.noise.relevance[columns].clamp_min(_LEAST_WARM_RELEVANCE)
             self.regression.known_noise = True
             if self.smooth and not start.smooth:
-                self.regression.stationary_kernel.base_kernel.raw_lengthscale.data -= (
-                    _RBF_SHORTENING
-                )
-                subset = x[rows], self.site_targets[:, rows], self.site_variances[:, rows]
-                self.regression.optimise(*subset, restart=False, evaluations=15, tolerance=0.1)
+                kernel = self.regression.stationary_kernel.base_kernel
+                kernel.raw_lengthscale.data -= _RBF_SHORTENING
+                self._optimise(self._sites_at(x, rows), _NEW_KERNEL_EVALUATIONS)
             return
         if start is None:
-            self._fit_plain(x, y, rows)
+            self._fit_homoscedastic(x, y, rows)
         if self.correlated:
-            self.regression.condition(x, *self._sites)
-            self.whitening = _whitening(y - self.regression.cavities(self._sites)[0].T, y)
-            self._fit_plain(x, y @ self.whitening, rows)
+            self.whitening = _whitening(y - self._cavities(x)[0], y)
+            self._fit_homoscedastic(x, y @ self.whitening, rows)
         self.noise = self._new_noise(x, y @ self.whitening)
         self.noise.coefficients[:, 0] = self.site_variances[:, 0].log()
 
-    def _fit_plain(self, x: Tensor, y: Tensor, rows: Tensor) -> None:
-        regression = Regression(y.shape[1], x.shape[1], x, smooth=self.smooth, rank=_RANK)
-        regression.optimise(
-            x[rows],
-            y[rows].T,
-            torch.ones_like(y[rows].T),
-            restart=False,
-            evaluations=25,
-            tolerance=0.1,
-        )
-        regression.prune_to_linear(x[rows], y[rows].T, torch.ones_like(y[rows].T))
-        self.site_targets, self.site_variances = (
-            y.T,
-            regression.noise[:, None].expand(-1, len(y)).clone(),
-        )
-        regression.log_noise.data.zero_()  # from here on the sites hold the noise
-        regression.known_noise = True
-        self.regression = regression
+    def _fit_homoscedastic(self, x: Tensor, y: Tensor, rows: Tensor) -> None:
+        """Fit a new regression with constant normal noise, and set the sites from it."""
+        self.regression = Regression(y.shape[1], x.shape[1], x, smooth=self.smooth, rank=_RANK)
+        subset = x[rows], y[rows].T, torch.ones_like(y[rows].T)
+        self._optimise(subset, _FIRST_EVALUATIONS)
+        self.regression.prune_to_linear(*subset)
+        self.site_targets = y.T
+        self.site_variances = self.regression.noise[:, None].expand(-1, len(y)).clone()
+        self.regression.log_noise.data.zero_()  # from here on the sites hold the noise
+        self.regression.known_noise = True
 
     def _prepare(self) -> None:
-        self._first_fit, self.regression.known_noise = False, True
+        self._first_fit = False
+        self.regression.known_noise = True
         self.noise.correlation_varies = bool(self.noise.links.any())
         self.regression.condition(self._standardised_data()[0], *self._sites)
 
@@ -290,16 +331,14 @@ class FlexibleGP(Surrogate):
         """f, its variance v and the log noise variance g, each (m, k), at `x` (m, d)."""
         f, v = (part.T for part in self.regression.predict(x))
         features = self.noise.features(x, f)
-        return (
-            f,
-            v,
-            self.noise.log_variance(features)
-            + 0.5 * self.noise.posterior_variance(features).clamp(max=2),
-        )
+        g = self.noise.log_variance(features)
+        # The noise variance is log-normal under g's posterior, and this is the log of its mean.
+        uncertainty = self.noise.posterior_variance(features).clamp(max=_MOST_LOG_NOISE_VARIANCE)
+        return f, v, g + 0.5 * uncertainty
 
     def _log_prob(self, y: Tensor, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])
-        parts = in_chunks(lambda chunk: torch.stack(self._predict(chunk), 1), rows, 512)
+        parts = in_chunks(lambda chunk: torch.stack(self._predict(chunk), 1), rows, _CHUNK)
         f, v, g = slices(parts.reshape(*x.shape[:-1], 3, -1), -2)
         log_prob = self.noise.terms(y @ self.whitening - f, x, g, v).log_joint.logsumexp(-1)
         return log_prob + self.whitening.slogdet().logabsdet
@@ -314,18 +353,20 @@ class FlexibleGP(Surrogate):
     def _fixed_draws(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])
         f, v, g = self._predict(rows)
-        draws = f + v.sqrt() * normal(128, 1, f.shape[1], generator=seeded(0), like=x)
-        draws = draws + self.noise.sample(rows, g, 128, seeded(1), shared=True)
-        return (draws @ self.whitening.inverse()).transpose(0, 1).reshape(*x.shape[:-1], 128, -1)
+        draws = f + v.sqrt() * normal(_FIXED_DRAWS, 1, f.shape[1], generator=seeded(0), like=x)
+        draws = draws + self.noise.sample(rows, g, _FIXED_DRAWS, seeded(1), shared=True)
+        draws = draws @ self.whitening.inverse()
+        return draws.transpose(0, 1).reshape(*x.shape[:-1], _FIXED_DRAWS, -1)
 
     def _posterior(self, X: Tensor, observation_noise: bool) -> GaussianPosterior:
         """The normal distribution with the right moments for each output."""
         x = self.x_scaling(X)
-        rows, mixing = x.reshape(-1, x.shape[-1]), self.whitening.inverse() * self.y_scaling.scale
+        rows = x.reshape(-1, x.shape[-1])
+        mixing = self.whitening.inverse() * self.y_scaling.scale
         f, v, g = self._predict(rows)
-        offset, spread = self.noise.moments(rows, g)
+        noise_mean, noise_covariance = self.noise.moments(rows, g)
         shape = *X.shape[:-1], -1
-        noise = (observation_noise * (spread @ mixing) * mixing).sum(1).reshape(shape)
+        noise = (observation_noise * (noise_covariance @ mixing) * mixing).sum(1).reshape(shape)
 
         def covariance() -> Tensor:
             between = torch.einsum(
@@ -333,22 +374,20 @@ class FlexibleGP(Surrogate):
             )
             return between + noise.mT.diag_embed()
 
-        mean = ((f + offset) @ mixing + self.y_scaling.mean).reshape(shape)
+        mean = ((f + noise_mean) @ mixing + self.y_scaling.mean).reshape(shape)
         return GaussianPosterior(X, mean, (v @ mixing.square()).reshape(shape) + noise, covariance)
 
 
 def _whitening(residuals: Tensor, y: Tensor) -> Tensor:
-    """The W (k, k) that whitens `residuals` and turns the axes least. Wy has variance 1."""
-    scale = residuals.abs().quantile(0.7, dim=0).clamp_min(1e-9)
+    """The robust ZCA whitening W (k, k) of `residuals` (n, k), scaled so that y W has variance 1.
+
+    Of all whitenings, ZCA keeps each new output closest to the original one.
+    """
+    scale = residuals.abs().quantile(_WHITENING_SCALE_QUANTILE, dim=0).clamp_min(1e-9)
     z = residuals / scale
     lengths = z.norm(dim=1, keepdim=True)
-    z = z * (lengths.quantile(0.9) / lengths.clamp_min(1e-12)).clamp(
-        max=1
-    )  # outliers get no more say
+    z = z * (lengths.quantile(_WHITENING_CLIP_QUANTILE) / lengths.clamp_min(1e-12)).clamp(max=1)
     values, vectors = torch.linalg.eigh(z.T @ z / len(z))
-    whitening = (
-        (vectors * values.clamp_min(1e-6 * values.max() + 1e-30).rsqrt())
-        @ vectors.T
-        / scale[:, None]
-    )
+    values = values.clamp_min(1e-6 * values.max() + 1e-30)
+    whitening = (vectors * values.rsqrt()) @ vectors.T / scale[:, None]
     return whitening / (y @ whitening).std(0).clamp_min(1e-12)

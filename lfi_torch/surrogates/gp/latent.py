@@ -43,7 +43,7 @@ from lfi_torch.surrogates.transforms import Transform
 
 _CENTRES = 48  # of the Nyström approximation; an EM step is cubic in the number of features
 _BAND_EDGES = [4, 10, 22]  # bands double in size, so few variances describe the spectrum's decay
-_SHARED = 10  # eigenfunctions that may interact with a fine grid's latent
+_INTERACTING = 10  # eigenfunctions that may interact with a fine grid's latent
 _MOST_POLYNOMIALS = 6  # a grid no larger than this has one for each point, so its branches are free
 _LENGTHSCALE = 1.5  # times √d, about the distance between two standardised points
 _TRIAL_STEPS = 8  # of EM from each initial ordering: enough to tell which is best
@@ -59,7 +59,12 @@ _GATE_CHI_SQUARED = 4  # an input affects the mixing weights only if its z-score
 _FIXED_DRAWS = 128  # four for each level of the default grid
 _CHUNK = 512  # rows at a time, to bound the memory
 _BASELINE_ROWS = 300  # for the hyperparameters of the plain GP, which only orders the latents
-_BASELINE_RANK = 256  # inducing points of that GP
+_BASELINE_RANK = 256  # inducing points of that GP, to bound its cost
+_INTERACTING_DEGREE = 2  # on a fine grid, polynomials of higher degree do not depend on x
+_LEAST_POLYNOMIAL_SD = 0.3  # keeps the constant, whose sd is zero, from dividing by zero
+_INITIAL_BLUR, _INITIAL_BLUR_TIMES_LEVELS = 0.1, 0.4  # on the grid; lets EM correct the ordering
+_GATE_PRIOR_COUNT = 0.5  # pseudo-observations at each level, so that no weight falls to zero
+_SPARSITY = 1.0  # a lone feature is kept only if its z-score exceeds √2
 
 
 class LatentGP(Surrogate):
@@ -68,6 +73,15 @@ class LatentGP(Surrogate):
     Args:
         levels: points of the latent's grid. Two or three give that many branches.
         transform: see `Surrogate`.
+
+    Attributes:
+        centres, lengthscale, projection: the Nyström approximation of the kernel.
+        mean, covariance: the posterior (k, p) and (k, p, p) of the weights. Each weight multiplies
+            the product of one polynomial in w and one feature of x.
+        relevance: the weights' prior variances (k, p).
+        noise: σ², of shape (levels, k).
+        gate: the intercepts and slopes (1 + d, levels) of the logits of π.
+        held_out_terms: each training point's leave-one-out log density (n,).
     """
 
     centres: Tensor
@@ -107,24 +121,10 @@ class LatentGP(Surrogate):
         )
 
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
-        d = x.shape[1]
-        k = y.shape[1]
-        count = min(self.levels, _MOST_POLYNOMIALS)
-        grid = (2 * np.arange(self.levels) + 1) / self.levels - 1
-        polynomials = np.polynomial.legendre.legvander(grid, count - 1)
-        self._grid = x.new_tensor(grid)
-        self._polynomials = x.new_tensor(polynomials / polynomials.std(0).clip(0.3))
-        self._polynomials[:, 0] = 1
-        bands = np.append(np.arange(1 + d), 1 + d + np.digitize(np.arange(_CENTRES), _BAND_EDGES))
-        q, feature = np.indices((count, len(bands))).reshape(2, -1)
-        most = len(bands) if self._branched else 1 + d + _SHARED
-        kept = (q == 0) | (feature < np.where(q <= 2, most, most if self._branched else 1))
-        self._q, self._feature = (
-            torch.as_tensor(part[kept], device=x.device) for part in (q, feature)
-        )
-        self._groups = torch.as_tensor((q * len(bands) + bands[feature])[kept], device=x.device)
+        d, k = x.shape[1], y.shape[1]
+        self._build_basis(x)
         centres = x[spread_rows(x, _CENTRES)]
-        p = int(kept.sum())
+        p = len(self._degree)
         buffers = {
             "centres": centres,
             "lengthscale": x.new_full((d,), _LENGTHSCALE * math.sqrt(d)),
@@ -143,34 +143,51 @@ class LatentGP(Surrogate):
         self.projection = (vectors * values.clamp_min(1e-9).rsqrt() * (values > 1e-9)).flip(1)
         self._untrained = True
 
+    def _build_basis(self, x: Tensor) -> None:
+        """Set the grid and its polynomials, and each weight's degree, feature and ARD group."""
+        d = x.shape[1]
+        degrees = min(self.levels, _MOST_POLYNOMIALS)
+        grid = (2 * np.arange(self.levels) + 1) / self.levels - 1
+        polynomials = np.polynomial.legendre.legvander(grid, degrees - 1)
+        self._grid = x.new_tensor(grid)
+        self._polynomials = x.new_tensor(
+            polynomials / polynomials.std(0).clip(_LEAST_POLYNOMIAL_SD)
+        )
+        self._polynomials[:, 0] = 1
+
+        # The constant and each input have a band to themselves, and eigenfunctions share bands.
+        bands = np.append(np.arange(1 + d), 1 + d + np.digitize(np.arange(_CENTRES), _BAND_EDGES))
+        degree, feature = np.indices((degrees, len(bands))).reshape(2, -1)
+        features_used = np.where(degree <= _INTERACTING_DEGREE, 1 + d + _INTERACTING, 1)
+        kept = self._branched | (degree == 0) | (feature < features_used)
+        groups = degree * len(bands) + bands[feature]
+        self._degree = torch.as_tensor(degree[kept], device=x.device)
+        self._feature = torch.as_tensor(feature[kept], device=x.device)
+        self._groups = torch.as_tensor(groups[kept], device=x.device)
+
     @torch.no_grad()
     def _train(self, x: Tensor, y: Tensor, generator: Generator, thorough: bool) -> None:
         features = self._features(x)
         if self._untrained:
-            residuals = _plain_residuals(x, y) if self._residuals is None else self._residuals
-            trials = []
-            for order in _orderings(residuals):
-                self.relevance = (
-                    torch.where(self._q == 0, 1.0, _LATENT_RELEVANCE)
-                    .to(x)
-                    .repeat(len(self.mean), 1)
-                )
-                self.noise = (
-                    (_INITIAL_NOISE * residuals.square().mean(0))
-                    .clamp_min(NOISE_FLOOR)
-                    .repeat(self.levels, 1)
-                )
-                self.gate = torch.zeros_like(self.gate)
-                self._run_em(x, y, features, self._initial_responsibilities(order), _TRIAL_STEPS)
-                trials.append(
-                    {key: value.clone() for key, value in self.named_buffers(recurse=False)}
-                )
-            for key, value in max(
-                trials, key=lambda trial: float(trial["held_out_terms"].sum())
-            ).items():
-                setattr(self, key, value)
+            self._initialise(x, y, features)
         responsibilities = self._log_joint(y, x, *self._moments(features)).softmax(1)
         self._run_em(x, y, features, responsibilities, _FIT_STEPS if thorough else _UPDATE_STEPS)
+
+    def _initialise(self, x: Tensor, y: Tensor, features: Tensor) -> None:
+        """Run EM briefly from several orderings of the latents, and keep the best fit."""
+        residuals = _plain_residuals(x, y) if self._residuals is None else self._residuals
+        relevance = torch.where(self._degree == 0, 1.0, _LATENT_RELEVANCE).to(x)
+        noise = (_INITIAL_NOISE * residuals.square().mean(0)).clamp_min(NOISE_FLOOR)
+        trials = []
+        for order in _orderings(residuals):
+            self.relevance = relevance.repeat(len(self.mean), 1)
+            self.noise = noise.repeat(self.levels, 1)
+            self.gate = torch.zeros_like(self.gate)
+            self._run_em(x, y, features, self._initial_responsibilities(order), _TRIAL_STEPS)
+            trials.append({key: value.clone() for key, value in self.named_buffers(recurse=False)})
+        best = max(trials, key=lambda trial: float(trial["held_out_terms"].sum()))
+        for key, value in best.items():
+            setattr(self, key, value)
 
     def _prepare(self) -> None:
         self._untrained = False
@@ -178,75 +195,91 @@ class LatentGP(Surrogate):
     def _initial_responsibilities(self, order: Tensor) -> Tensor:
         """Responsibilities (n, levels) that lay the points along the grid by `order` (n,)."""
         place = 2 * (order.argsort().argsort() + 0.5) / len(order) - 1
-        return (
-            -0.5 * ((place[:, None] - self._grid) / max(0.1, 0.4 / self.levels)).square()
-        ).softmax(1)
+        blur = max(_INITIAL_BLUR, _INITIAL_BLUR_TIMES_LEVELS / self.levels)
+        return (-0.5 * ((place[:, None] - self._grid) / blur).square()).softmax(1)
 
     def _run_em(
         self, x: Tensor, y: Tensor, features: Tensor, responsibilities: Tensor, steps: int
     ) -> None:
         """Take `steps` steps of EM from `responsibilities` (n, levels)."""
-        basis = self._polynomials
-        expanded = features[:, self._feature]
-        identity = torch.eye(basis.shape[1], dtype=x.dtype, device=x.device)
-        blocks = [(self._q == q).nonzero()[:, 0] for q in range(basis.shape[1])]
         for _ in range(steps):
-            # Each point is a Gaussian site on its own c(x): a precision, and a shift.
-            precisions = responsibilities * (1 / self.noise).T[:, None]
-            site = torch.einsum("kng,gq,gr->knqr", precisions, basis, basis)
-            shift = precisions @ basis * y.T[..., None]
-            gram = torch.cat(
-                [
-                    expanded[:, b].T @ (site[:, :, q][..., self._q] * expanded)
-                    for q, b in enumerate(blocks)
-                ],
-                1,
-            )
-            found = posterior_weights(gram, (shift[..., self._q] * expanded).sum(1), self.relevance)
-            self.mean, self.covariance = found
-            centre, spread = self._coefficients(features, found)
-            # Remove each point's own site, which leaves its cavity distribution of c(x).
-            removal = torch.linalg.inv_ex(identity - spread @ site).inverse
-            cavity_mean = (removal @ (centre[..., None] - spread @ shift[..., None]))[..., 0]
-            mean, variance = self._on_grid(cavity_mean, removal @ spread)
+            # The E step: the weights' posterior, and then the responsibilities.
+            precision, shift = self._sites(y, responsibilities)
+            weights = self._weights_given(features, precision, shift)
+            self.mean, self.covariance = weights
+            mean, variance = self._cavities(features, weights, precision, shift)
             log_joint = self._log_joint(y, x, mean, variance)
             self.held_out_terms = log_joint.logsumexp(1)
             responsibilities = responsibilities.lerp(log_joint.softmax(1), _EM_STEP)
 
             # The M step: the noise variances, the prior variances and the mixing weights.
-            gain = self.noise / (self.noise + variance)
-            squares = (
-                responsibilities[..., None]
-                * ((gain * (y[:, None] - mean)).square() + gain * variance)
-            ).sum(0)
-            pooled = squares.sum(0) / len(x)
-            pooling = _BRANCH_POOLING if self._branched else _GRID_POOLING
-            self.noise = (
-                (squares + pooling * pooled) / (responsibilities.sum(0)[:, None] + pooling)
-            ).clamp_min(NOISE_FLOOR)
-            self.relevance = updated_variances(found, self.relevance, self._groups, sparsity=1.0)
+            self._fit_noise(y, responsibilities, mean, variance)
+            self.relevance = updated_variances(weights, self.relevance, self._groups, _SPARSITY)
             self._fit_gate(x, responsibilities)
             end_step(x)
 
+    def _sites(self, y: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's Gaussian likelihood of its own c(x), in natural parameters.
+
+        Those are the precision (k, n, q, q), and the shift (k, n, q): the precision times the mean.
+        """
+        basis = self._polynomials
+        by_level = responsibilities * (1 / self.noise).T[:, None]
+        precision = torch.einsum("kng,gq,gr->knqr", by_level, basis, basis)
+        return precision, by_level @ basis * y.T[..., None]
+
+    def _weights_given(self, features: Tensor, precision: Tensor, shift: Tensor) -> Weights:
+        """The posterior of the weights, given the sites' `precision` and `shift`."""
+        design = features[:, self._feature]
+        gram = []
+        for q in range(self._polynomials.shape[1]):
+            columns = (self._degree == q).nonzero()[:, 0]
+            gram.append(design[:, columns].T @ (precision[:, :, q][..., self._degree] * design))
+        moment = (shift[..., self._degree] * design).sum(1)
+        return posterior_weights(torch.cat(gram, 1), moment, self.relevance)
+
+    def _cavities(
+        self, features: Tensor, weights: Weights, precision: Tensor, shift: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and variance (n, levels, k) of f at each point, without that point's site."""
+        mean, covariance = self._coefficients(features, weights)
+        identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        removal = torch.linalg.inv_ex(identity - covariance @ precision).inverse
+        cavity_mean = (removal @ (mean[..., None] - covariance @ shift[..., None]))[..., 0]
+        return self._on_grid(cavity_mean, removal @ covariance)
+
+    def _fit_noise(
+        self, y: Tensor, responsibilities: Tensor, mean: Tensor, variance: Tensor
+    ) -> None:
+        """Update σ² from the cavities' `mean` and `variance`, shrunk towards its pooled value."""
+        noise_share = self.noise / (self.noise + variance)
+        expected_squares = (noise_share * (y[:, None] - mean)).square() + noise_share * variance
+        squares = (responsibilities[..., None] * expected_squares).sum(0)
+        pooled = squares.sum(0) / len(y)
+        pooling = _BRANCH_POOLING if self._branched else _GRID_POOLING
+        counts = responsibilities.sum(0)[:, None] + pooling
+        self.noise = ((squares + pooling * pooled) / counts).clamp_min(NOISE_FLOOR)
+
     def _fit_gate(self, x: Tensor, responsibilities: Tensor) -> None:
-        """π_g(x) ∝ exp(a_g + w_g bᵀx), with each b_l shrunk to zero unless it is significant."""
-        counts = responsibilities.sum(0) + 0.5
+        """Update π_g(x) ∝ exp(a_g + w_g bᵀx), setting each b_l to zero unless it is significant."""
         mixing = self._log_mixing_weights(x).exp()
+
+        # The slopes b take a diagonal Newton step, shortened because all of them move at once.
+        latent_mean = mixing @ self._grid
+        latent_variance = mixing @ self._grid.square() - latent_mean.square()
+        score = x.T @ (responsibilities @ self._grid - latent_mean)
+        information = (x.square() * latent_variance[:, None]).sum(0) + 1
+        slopes = self.gate[1:, -1] / self._grid[-1] + score / information / x.shape[1] ** 0.5
+        slopes = slopes * (slopes.square() * information > _GATE_CHI_SQUARED)
+
+        # The intercepts a take a step of iterative proportional fitting.
+        counts = responsibilities.sum(0) + _GATE_PRIOR_COUNT
         if not self._branched:
-            blur = (-0.5 * ((self._grid[:, None] - self._grid) / _GATE_BANDWIDTH).square()).softmax(
-                1
-            )
-            counts = blur @ counts
-        expected = mixing @ self._grid
-        spread = mixing @ self._grid.square() - expected.square()
-        information = (x.square() * spread[:, None]).sum(0) + 1
-        tilt = (
-            self.gate[1:, -1] / self._grid[-1]
-            + x.T @ (responsibilities @ self._grid - expected) / information / x.shape[1] ** 0.5
-        )
-        tilt = tilt * (tilt.square() * information > _GATE_CHI_SQUARED)
-        level = self.gate[0] + (counts / (mixing.sum(0) + 0.5)).log()
-        self.gate = torch.cat([(level - level.mean())[None], tilt[:, None] * self._grid])
+            gaps = (self._grid[:, None] - self._grid) / _GATE_BANDWIDTH
+            counts = (-0.5 * gaps.square()).softmax(1) @ counts
+        intercepts = self.gate[0] + (counts / (mixing.sum(0) + _GATE_PRIOR_COUNT)).log()
+        intercepts = intercepts - intercepts.mean()
+        self.gate = torch.cat([intercepts[None], slopes[:, None] * self._grid])
 
     def _features(self, x: Tensor) -> Tensor:
         """The constant, the inputs and the eigenfunctions (n, features) at `x` (n, d)."""
@@ -257,26 +290,26 @@ class LatentGP(Surrogate):
 
     def _coefficients(self, features: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
         """The mean (k, n, q) and covariance (k, n, q, q) of c at each row."""
-        expanded = features[:, self._feature]
-        member = torch.nn.functional.one_hot(self._q).to(features)
+        design = features[:, self._feature]
+        has_degree = torch.nn.functional.one_hot(self._degree).to(features)
         rows = [
-            (expanded[:, block] @ weights.covariance[:, block] * expanded) @ member
-            for block in slices(member.bool(), 1)
+            (design[:, block] @ weights.covariance[:, block] * design) @ has_degree
+            for block in slices(has_degree.bool(), 1)
         ]
-        return expanded @ (weights.mean[..., None] * member), torch.stack(rows, 2)
+        return design @ (weights.mean[..., None] * has_degree), torch.stack(rows, 2)
 
-    def _on_grid(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance (n, levels, k) of f, from the mean and covariance of c."""
+    def _on_grid(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (n, levels, k) of f, from the `mean` and `covariance` of c."""
         basis = self._polynomials
-        variance = spread.flatten(2) @ (basis[:, :, None] * basis[:, None]).flatten(1).T
-        return (centre @ basis.T).permute(1, 2, 0), variance.permute(1, 2, 0).clamp_min(1e-12)
+        variance = covariance.flatten(2) @ (basis[:, :, None] * basis[:, None]).flatten(1).T
+        return (mean @ basis.T).permute(1, 2, 0), variance.permute(1, 2, 0).clamp_min(1e-12)
 
     def _moments(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance (n, levels, k) of f."""
         return self._on_grid(*self._coefficients(features, Weights(self.mean, self.covariance)))
 
-    def _at(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`_moments` at `x` (..., d)."""
+    def _moments_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (..., levels, k) of f at `x` (..., d)."""
         rows = x.reshape(-1, x.shape[-1])
         both = in_chunks(
             lambda chunk: torch.stack(self._moments(self._features(chunk)), 1), rows, _CHUNK
@@ -288,53 +321,47 @@ class LatentGP(Surrogate):
         return (self.gate[0] + x @ self.gate[1:]).log_softmax(-1)
 
     def _log_joint(self, y: Tensor, x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        return self._log_mixing_weights(x) + normal_log_prob(
-            y[..., None, :], mean, variance + self.noise
-        ).sum(-1)
+        """log p(y, level | x) (..., levels), given f's `mean` and `variance` (..., levels, k)."""
+        by_output = normal_log_prob(y[..., None, :], mean, variance + self.noise)
+        return self._log_mixing_weights(x) + by_output.sum(-1)
 
     def _log_prob(self, y: Tensor, x: Tensor) -> Tensor:
-        return self._log_joint(y, x, *self._at(x)).logsumexp(-1)
+        return self._log_joint(y, x, *self._moments_at(x)).logsumexp(-1)
 
-    def _push(self, x: Tensor, levels: Tensor, normals: Tensor, noise: bool = True) -> Tensor:
-        """Draws (..., k), from uniform `levels` (..., 1) and `normals` (..., k)."""
-        mean, variance = self._at(x)
-        chosen = (levels > self._log_mixing_weights(x).exp().cumsum(-1)[..., :-1]).sum(-1)
+    def _draws(self, x: Tensor, uniforms: Tensor, normals: Tensor, noise: bool = True) -> Tensor:
+        """Draws (..., k), from `uniforms` (..., 1) that pick the level and `normals` (..., k)."""
+        mean, variance = self._moments_at(x)
+        chosen = (uniforms > self._log_mixing_weights(x).exp().cumsum(-1)[..., :-1]).sum(-1)
         picked = torch.nn.functional.one_hot(chosen, self.levels).to(x)[..., None]
-        return (picked * mean).sum(-2) + (picked * (variance + noise * self.noise)).sum(
-            -2
-        ).sqrt() * normals
+        sd = (picked * (variance + noise * self.noise)).sum(-2).sqrt()
+        return (picked * mean).sum(-2) + sd * normals
 
     def _sample(self, x: Tensor, n: int, generator: Generator) -> Tensor:
-        levels = uniform(n, *x.shape[:-1], 1, generator=generator, like=x)
-        return self._push(
-            x, levels, normal(n, *x.shape[:-1], self.num_outputs, generator=generator, like=x)
-        )
+        uniforms = uniform(n, *x.shape[:-1], 1, generator=generator, like=x)
+        normals = normal(n, *x.shape[:-1], self.num_outputs, generator=generator, like=x)
+        return self._draws(x, uniforms, normals)
 
     def _fixed_draws(self, x: Tensor) -> Tensor:
-        levels = (torch.arange(_FIXED_DRAWS).to(x)[:, None] + 0.5) / _FIXED_DRAWS
+        uniforms = (torch.arange(_FIXED_DRAWS).to(x)[:, None] + 0.5) / _FIXED_DRAWS
         shuffle = normal(_FIXED_DRAWS, self.num_outputs, generator=seeded(0), like=x).argsort(0)
-        return self._push(x[..., None, :], levels, normal_quantiles(_FIXED_DRAWS, x)[shuffle])
+        return self._draws(x[..., None, :], uniforms, normal_quantiles(_FIXED_DRAWS, x)[shuffle])
 
     def _posterior(self, X: Tensor, observation_noise: bool) -> SampledPosterior:
         """Draws are independent between the q points."""
 
         def push(X: Tensor, normals: Tensor) -> Tensor:
-            levels = torch.special.ndtr(normals[..., :1])
-            return self.y_scaling.inverse(
-                self._push(self.x_scaling(X), levels, normals[..., 1:], observation_noise)
-            )
+            uniforms = torch.special.ndtr(normals[..., :1])
+            draws = self._draws(self.x_scaling(X), uniforms, normals[..., 1:], observation_noise)
+            return self.y_scaling.inverse(draws)
 
         def moments(X: Tensor) -> tuple[Tensor, Tensor]:
             x = self.x_scaling(X)
-            means, variances = self._at(x)
+            means, variances = self._moments_at(x)
             mixing = self._log_mixing_weights(x).exp()[..., None]
             mean = (mixing * means).sum(-2)
-            spread = (
-                (means - mean[..., None, :]).square() + variances + observation_noise * self.noise
-            )
-            return self.y_scaling.inverse(mean), (mixing * spread).sum(
-                -2
-            ) * self.y_scaling.scale.square()
+            between = (means - mean[..., None, :]).square()
+            variance = (mixing * (between + variances + observation_noise * self.noise)).sum(-2)
+            return self.y_scaling.inverse(mean), variance * self.y_scaling.scale.square()
 
         return SampledPosterior(X, self.num_outputs, 1 + self.num_outputs, push, moments)
 
@@ -355,5 +382,5 @@ def _orderings(residuals: Tensor) -> list[Tensor]:
     z = (residuals / residuals.std(0).clamp_min(1e-12)).clamp(-3, 3)
     if z.shape[1] == 1:
         return [z[:, 0]]
-    flattest = z.pow(4).mean(0).argsort()[:2]  # noise along a curve has light tails
-    return [z @ first_component(z), *slices(z[:, flattest], 1)]
+    least_kurtosis = z.pow(4).mean(0).argsort()[:2]  # noise along a curve has light tails
+    return [z @ first_component(z), *slices(z[:, least_kurtosis], 1)]

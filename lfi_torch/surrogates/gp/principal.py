@@ -22,6 +22,8 @@ _LEAST_NUGGET = 1e-4, 0.5  # in the same units, for noise-free and for noisy out
 _MOST_ROWS = 1200  # the eigendecomposition is cubic in their number
 _LARGEST_NUGGET = 1e10  # relative; beyond it a row adds only rounding error
 _SIGNAL_Z = 2.5  # sds by which a sum of squares must exceed the noise; about 1% do so by chance
+_LEAST_COORDINATES = _MOST_COMPONENTS // 2  # survive denoising, in case a weak signal is in them
+_SPARE_ROWS = 4  # beyond one for each input, so that a linear trend leaves some residuals
 
 
 class PrincipalComponentGP:
@@ -42,9 +44,11 @@ class PrincipalComponentGP:
         centre: (k,).
         basis: (q, k), with orthonormal rows.
         width: the dimension of the space in which the components were sought.
-        rows: the rows that were used.
+        rows: the indices of the training rows that were used.
         truncation: the variance that the components leave out, summed over the outputs.
     """
+
+    basis: Tensor
 
     def __init__(
         self,
@@ -60,22 +64,9 @@ class PrincipalComponentGP:
     ) -> None:
         self.inputs = inputs
         self._device = device
-        count = max(int((relative_nugget < _LARGEST_NUGGET).sum()), len(inputs) + 4)
-        self.rows = relative_nugget.argsort(stable=True)[: min(count, _MOST_ROWS)].sort().values
-        relative = relative_nugget[self.rows].clamp(max=_LARGEST_NUGGET)
-        outputs = outputs[self.rows]
-        weights = (1 / relative) / (1 / relative).sum()
-        self.centre = weights @ outputs
-        centred = outputs - self.centre
-        weighted = weights.sqrt()[:, None] * centred
-        self.width = outputs.shape[1]
-        if noisy and outputs.shape[1] > _MOST_COMPONENTS:
-            weighted, self.width = _denoised(weighted, weights * relative)
-        _, sizes, directions = torch.linalg.svd(weighted, False)
-        kept = min(max(int((sizes.square() > _LEAST_VARIANCE).sum()), 1), _MOST_COMPONENTS)
-        self.basis = directions[:kept]
-        self.truncation = float(sizes[kept:].square().sum())
-        self.relative_nugget = relative
+        self.rows = _useful_rows(relative_nugget, least=len(inputs) + _SPARE_ROWS)
+        relative = self.relative_nugget = relative_nugget[self.rows].clamp(max=_LARGEST_NUGGET)
+        centred = self._fit_basis(outputs[self.rows], noisy)
         base = inputs.base(x[self.rows]).to(device)
         prior = (inputs.power_mean, inputs.power_sd)
 
@@ -92,6 +83,23 @@ class PrincipalComponentGP:
             self.gp = fit(self.gp.hyperparameters, 0)
         self.components = centred @ self.basis.T
         self.nugget = self.gp.nugget.cpu()
+
+    def _fit_basis(self, outputs: Tensor, noisy: bool) -> Tensor:
+        """Fit a weighted PCA to `outputs` (rows, k); return the outputs centred."""
+        precisions = 1 / self.relative_nugget
+        weights = precisions / precisions.sum()
+        self.centre = weights @ outputs
+        centred = outputs - self.centre
+        weighted = weights.sqrt()[:, None] * centred
+        self.width = outputs.shape[1]
+        if noisy and outputs.shape[1] > _MOST_COMPONENTS:
+            weighted, self.width = _denoised(weighted, weights * self.relative_nugget)
+        _, singular_values, directions = torch.linalg.svd(weighted, False)
+        variances = singular_values.square()
+        count = min(max(int((variances > _LEAST_VARIANCE).sum()), 1), _MOST_COMPONENTS)
+        self.basis = directions[:count]
+        self.truncation = float(variances[count:].sum())
+        return centred
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance (n, q) of the components, without the nugget, at `x` (n, d)."""
@@ -131,6 +139,12 @@ class PrincipalComponentGP:
         return torch.addmm(self.centre, components, self.basis)
 
 
+def _useful_rows(relative_nugget: Tensor, least: int) -> Tensor:
+    """The indices, in order, of the rows whose nuggets are small enough for them to matter."""
+    count = max(int((relative_nugget < _LARGEST_NUGGET).sum()), least)
+    return relative_nugget.argsort(stable=True)[: min(count, _MOST_ROWS)].sort().values
+
+
 def _decorrelated(basis: Tensor, residuals: Tensor, variances: Tensor) -> Tensor:
     """`basis` (q, k), rotated to the principal axes of the leave-one-out `residuals` (n, q)."""
     residuals = residuals * (variances / variances.mean(0)).mean(1, True).rsqrt()
@@ -149,12 +163,13 @@ def _denoised(weighted: Tensor, noise: Tensor) -> tuple[Tensor, int]:
     """
     transformed = torch.from_numpy(fft.dct(weighted.numpy(), norm="ortho"))
     threshold = noise.sum() + _SIGNAL_Z * (2 * noise.square().sum()).sqrt()
-    own, cosine = (part.square().sum(0) for part in (weighted, transformed))
-    smooth = (cosine + threshold).log().sum() < (own + threshold).log().sum()
-    kept = cosine if smooth else own
-    kept = kept >= threshold.minimum(kept.topk(_MOST_COMPONENTS // 2).values[-1])
-    if smooth:
-        return torch.from_numpy(fft.idct((transformed * kept).numpy(), norm="ortho")), int(
-            kept.sum()
-        )
-    return weighted * kept, int(kept.sum())
+    by_output, by_frequency = (part.square().sum(0) for part in (weighted, transformed))
+    # Both sets of energies have the same sum, so the more concentrated has the smaller product.
+    use_cosines = (by_frequency + threshold).log().sum() < (by_output + threshold).log().sum()
+    energies = by_frequency if use_cosines else by_output
+    kept = energies >= threshold.minimum(energies.topk(_LEAST_COORDINATES).values[-1])
+    if use_cosines:
+        denoised = torch.from_numpy(fft.idct((transformed * kept).numpy(), norm="ortho"))
+    else:
+        denoised = weighted * kept
+    return denoised, int(kept.sum())

@@ -32,11 +32,15 @@ _CACHE_ENTRIES = 2**17  # of the kernel matrices in one batch: more would fall o
 
 # The normal priors of the log hyperparameters. They are wide, and matter only with few points.
 _LENGTHSCALE = 1.5  # times √d, about the distance between two standardised points
-_LOG_LENGTHSCALE_SD = 1.5
+_LOG_LENGTHSCALE_SD = 1.5  # two sds span a factor of 20 either way
 _LOG_LINEAR_SHARE = -2  # each input's linear term is expected to be smaller than the stationary one
-_LOG_VARIANCE_SD = 3.0
+_LOG_VARIANCE_SD = 3.0  # wide enough for either kernel to vanish
 _LOG_NOISE = -3.0  # 5% of the variance of a standardised output
 _LOG_NOISE_SD = 4.0  # the widest, as a simulator may be nearly deterministic or nearly all noise
+
+_LEAST_SITE_PRECISION = 1e-3  # relative to the mean; keeps every site's variance finite
+_LEAST_CHUNK = 64  # rows in a batch of predictions; with fewer, the time goes on calls
+_MOST_MATERN_SQUARE = 4e4  # of 5r²; the kernel is zero there, and denormal numbers are slow
 
 _RELEVANCE_STEPS = 24  # of the fixed-point iteration for the sparse linear trend
 _UNPENALISED_STEPS = 4  # the noise variance settles before any input is pruned
@@ -74,7 +78,9 @@ class Sites(NamedTuple):
         a very small precision instead, and still matches the mean.
         """
         precision = curvature / (1 - curvature * variance).clamp_min(1e-6)
-        precision = precision.maximum(1e-3 * precision.clamp_min(1e-6).mean(1, True))
+        precision = precision.maximum(
+            _LEAST_SITE_PRECISION * precision.clamp_min(1e-6).mean(1, True)
+        )
         shift = precision * mean + gradient * (1 + precision * variance)
         precision = (1 / self.variances).lerp(precision, _EP_STEP)
         shift = (self.targets / self.variances).lerp(shift, _EP_STEP)
@@ -192,10 +198,8 @@ class Regression(nn.Module):
 
     def reset_pruned_kernels(self) -> None:
         """Restore pruned stationary kernels, for when the noise proves smaller than it seemed."""
-        fresh = torch.cat(
-            [self.prior.loc[:-1].expand(len(self.log_noise), -1), self.log_noise.detach()[:, None]],
-            1,
-        )
+        kernels = self.prior.loc[:-1].expand(len(self.log_noise), -1)
+        fresh = torch.cat([kernels, self.log_noise.detach()[:, None]], 1)
         self.hyperparameters = fresh.where(self.is_linear[:, None], self.hyperparameters)
 
     @torch.no_grad()
@@ -205,28 +209,10 @@ class Regression(nn.Module):
         Without the penalty, a kernel with d lengthscales would always find something in the noise.
         """
         table = self.hyperparameters
-        design = torch.cat([torch.ones_like(x[:, :1]), x], 1)
-        noise = self.noise[:, None]
-        relevance = design.new_ones(len(table), design.shape[1])
-        groups = torch.arange(design.shape[1], device=x.device)
-        for step in range(_RELEVANCE_STEPS):
-            weighted = design * (noise * variances).reciprocal()[..., None]
-            found = posterior_weights(
-                weighted.mT @ design, (weighted * targets[..., None]).sum(1), relevance
-            )
-            # The universal threshold: the largest of d null z² is about 2 log(2d).
-            sparsity = (step >= _UNPENALISED_STEPS) * 2 * math.log(2 * self.dimension)
-            relevance = updated_variances(found, relevance, groups, sparsity)
-            relevance[:, 0] = 1.0
-            if not self.known_noise:
-                errors = (targets - found.mean @ design.T).square() + (
-                    (design @ found.covariance) * design
-                ).sum(2)
-                noise = (errors / variances).mean(1, True).clamp_min(NOISE_FLOOR)
+        slope_variances, noise = self._fit_sparse_trend(x, targets, variances)
         off = torch.full_like(noise, _SWITCHED_OFF)
-        linear = torch.cat(
-            [table[:, : self.dimension], off, relevance[:, 1:].log(), noise.log()], 1
-        )
+        linear = torch.cat([table[:, : self.dimension], off, slope_variances.log(), noise.log()], 1)
+        # Adding the log prior back leaves the negative log marginal likelihood.
         full_loss, linear_loss = (
             self.losses(option, x, targets, variances)[0] + self.prior.log_prob(option).sum(1)
             for option in (table, linear)
@@ -235,6 +221,28 @@ class Regression(nn.Module):
             linear_loss < full_loss + _LENGTHSCALE_PENALTY * (self.dimension - 1)
         )
         self.hyperparameters = linear.where(simpler[:, None], table)
+
+    def _fit_sparse_trend(
+        self, x: Tensor, targets: Tensor, variances: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The slopes' prior variances (k, d) and σ² (k, 1) of a sparse Bayesian linear model."""
+        design = torch.cat([torch.ones_like(x[:, :1]), x], 1)
+        noise = self.noise[:, None]
+        relevance = design.new_ones(len(noise), design.shape[1])
+        groups = torch.arange(design.shape[1], device=x.device)
+        for step in range(_RELEVANCE_STEPS):
+            weighted = design * (noise * variances).reciprocal()[..., None]
+            moment = (weighted * targets[..., None]).sum(1)
+            weights = posterior_weights(weighted.mT @ design, moment, relevance)
+            # The universal threshold: the largest of d null z² is about 2 log(2d).
+            sparsity = (step >= _UNPENALISED_STEPS) * 2 * math.log(2 * self.dimension)
+            relevance = updated_variances(weights, relevance, groups, sparsity)
+            relevance[:, 0] = 1.0  # the kernel's constant term is fixed
+            if not self.known_noise:
+                trend_variance = ((design @ weights.covariance) * design).sum(2)
+                squared_errors = (targets - weights.mean @ design.T).square() + trend_variance
+                noise = (squared_errors / variances).mean(1, True).clamp_min(NOISE_FLOOR)
+        return relevance[:, 1:], noise
 
     def losses(
         self, table: Tensor, x: Tensor, targets: Tensor, variances: Tensor
@@ -254,28 +262,20 @@ class Regression(nn.Module):
         """The negative log posterior (b,) of each row of `table` (b, 2d + 2), and its gradient."""
         lengthscale, scale, linear_variances, noise = self._split(table.exp())
         z = x / lengthscale[:, None]
-        squared = squared_distances(z, z)
-        if self.smooth:
-            stationary = falloff = correlation(squared, smooth=True).mul_(scale[..., None])
-        else:  # falloff is −2 ∂ρ/∂r², and shares most of its work with ρ
-            five = squared.mul_(5).clamp_(1e-30, 4e4)
-            r = five.rsqrt().mul_(five)
-            decay = r.mul(-LOG2_E).exp2_().mul_(scale[..., None])
-            falloff = torch.addcmul(decay, decay, r)
-            stationary = torch.addcmul(falloff, decay, five, value=1 / 3)
-            falloff.mul_(5 / 3)
+        stationary, falloff = _stationary_and_falloff(squared_distances(z, z), scale, self.smooth)
         kernel = torch.baddbmm(
             stationary + 1, x * linear_variances[:, None], x.T.expand(len(table), -1, -1)
         )
         kernel.diagonal(0, 1, 2).add_(noise * variances + NOISE_FLOOR)
         kriging = Kriging(kernel, targets[..., None])
-        w = kriging.loss_gradient()
-        weighted = w * falloff
+        # The chain rule, from the kernel matrix to log ℓ, log s, log v and log σ² in turn.
+        by_kernel = kriging.loss_gradient()
+        weighted = by_kernel * falloff
         gradient = [
             2 * (z * (weighted.sum(2, True) * z - weighted @ z)).sum(1),
-            (w * stationary).sum((1, 2))[:, None],
-            linear_variances * (x * (w @ x)).sum(1),
-            noise * (w.diagonal(0, 1, 2) * variances).sum(1, True),
+            (by_kernel * stationary).sum((1, 2))[:, None],
+            linear_variances * (x * (by_kernel @ x)).sum(1),
+            noise * (by_kernel.diagonal(0, 1, 2) * variances).sum(1, True),
         ]
         prior_gradient = (table - self.prior.loc) / self.prior.scale.square()
         total = torch.cat(gradient, 1) + prior_gradient
@@ -289,34 +289,35 @@ class Regression(nn.Module):
         self._lengthscale, self._scale, self._linear_variances, noise = self._split(
             self.hyperparameters.exp()
         )
-        own = noise * variances + NOISE_FLOOR
+        noise = noise * variances + NOISE_FLOOR
         rank = self.rank
         if rank is not None and self.is_linear.all():
             rank = 4 * self.dimension + 4  # a few points span a linear trend exactly
         if rank is not None and len(x) > rank:
-            self._condition_sparsely(x, targets, own, rank)
+            self._condition_sparsely(x, targets, noise, rank)
             return
         self._x = x
-        covariance = self.kernel(x, x) + own.diag_embed()
+        covariance = self.kernel(x, x) + noise.diag_embed()
         self._predictor = Kriging(covariance, targets[..., None], jitter=True).predictor()
         residuals, variances = self._predictor.leave_one_out()
         self._left_out = residuals[..., 0], variances
 
-    def _condition_sparsely(self, x: Tensor, targets: Tensor, own: Tensor, rank: int) -> None:
-        """Condition by FITC on about `rank` inducing points, with noise variances `own` (k, n)."""
-        # Half cover the whole range, and half follow the points' density.
+    def _condition_sparsely(self, x: Tensor, targets: Tensor, noise: Tensor, rank: int) -> None:
+        """Condition by FITC on about `rank` inducing points, with `noise` variances (k, n)."""
+        # Half of the inducing points cover the whole range, and half follow the data's density.
         stride = torch.linspace(0, len(x) - 1, rank // 2, device=x.device).long()
         self._x = x[torch.cat([spread_rows(x, rank // 2), stride]).unique()]
         identity = torch.eye(len(self._x), dtype=x.dtype, device=x.device)
         jitter = 1e-9 * (1 + self._scale[..., None]) * identity
         whitener = inverse_root(self.kernel(self._x, self._x) + jitter)
         features = self.kernel(x, self._x) @ whitener
-        total = own + (self._prior_variance(x) - features.square().sum(2)).clamp_min(0)
+        total = noise + (self._prior_variance(x) - features.square().sum(2)).clamp_min(0)
         root = inverse_root(identity + (features / total[..., None]).mT @ features)
         weights = root @ (root.mT @ (features.mT @ (targets / total)[..., None]))
         self._predictor = Predictor(whitener @ weights, whitener, leverage=whitener @ root)
-        kept = (1 - (features @ root).square().sum(2) / total).clamp_min(1e-9)
-        self._left_out = (targets - (features @ weights)[..., 0]) / kept, total / kept
+        one_minus_leverage = (1 - (features @ root).square().sum(2) / total).clamp_min(1e-9)
+        residuals = targets - (features @ weights)[..., 0]
+        self._left_out = residuals / one_minus_leverage, total / one_minus_leverage
 
     def _prior_variance(self, x: Tensor) -> Tensor:
         return self._scale + self._linear_variances @ x.square().T + 1
@@ -331,7 +332,7 @@ class Regression(nn.Module):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance (k, m) of f at `x` (m, d)."""
-        chunks = pieces(x, max(64, _CACHE_ENTRIES // self._predictor.weights.numel()))
+        chunks = pieces(x, max(_LEAST_CHUNK, _CACHE_ENTRIES // self._predictor.weights.numel()))
         means, variances = zip(*(self.predict_with_features(chunk)[:2] for chunk in chunks))
         return torch.cat(means, 1), torch.cat(variances, 1)
 
@@ -349,8 +350,8 @@ class Regression(nn.Module):
     def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The mean and variance (k, n) of f at each training point, given the other `sites`."""
         residuals, variances = self.left_out()
-        own = self.noise[:, None] * sites.variances + NOISE_FLOOR
-        return sites.targets - residuals, (variances - own).clamp_min(1e-12)
+        site_noise = self.noise[:, None] * sites.variances + NOISE_FLOOR
+        return sites.targets - residuals, (variances - site_noise).clamp_min(1e-12)
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """The posterior covariance (..., k, n, m) of f at `a` (..., n, d) and `b` (..., m, d)."""
@@ -375,4 +376,19 @@ class Regression(nn.Module):
         ]
 
     def _split(self, table: Tensor) -> tuple[Tensor, ...]:
+        """The columns of `table` (b, 2d + 2) that belong to ℓ, s, v and σ²."""
         return pieces(table, [self.dimension, 1, self.dimension, 1], 1)
+
+
+def _stationary_and_falloff(squared: Tensor, scale: Tensor, smooth: bool) -> tuple[Tensor, Tensor]:
+    """The kernel s ρ and −2 s ∂ρ/∂r² (b, n, n), at `squared` distances r², which it overwrites."""
+    if smooth:  # for the RBF kernel the two are equal
+        stationary = correlation(squared, smooth=True).mul_(scale[..., None])
+        return stationary, stationary
+    # Matérn 5/2: with a = √5 r, ρ = (1 + a + a² / 3) e^−a and −2 ∂ρ/∂r² = 5 (1 + a) e^−a / 3.
+    a_squared = squared.mul_(5).clamp_(1e-30, _MOST_MATERN_SQUARE)
+    a = a_squared.rsqrt().mul_(a_squared)
+    decay = a.mul(-LOG2_E).exp2_().mul_(scale[..., None])
+    falloff = torch.addcmul(decay, decay, a)
+    stationary = torch.addcmul(falloff, decay, a_squared, value=1 / 3)
+    return stationary, falloff.mul_(5 / 3)

@@ -25,9 +25,8 @@ from lfi_torch._utils.bfgs import minimise
 from lfi_torch._utils.numerics import in_chunks, squared_distances
 from lfi_torch.surrogates.inputs import box_cox
 
-_LOG_RATIOS = torch.linspace(
-    -24, 9, 67, dtype=torch.float64
-)  # log(n / s), from exact to pure noise
+# The grid on which log(n / s) is profiled, from exact interpolation to pure noise.
+_LOG_RATIOS = torch.linspace(-24, 9, 67, dtype=torch.float64)
 _MOST_FOR_HYPERPARAMETERS = 250  # rows; every evaluation takes an eigendecomposition
 _LEAST_SHAPE = 1.0  # of the rational quadratic; below it, the kernel could stand in for the nugget
 _NEGLIGIBLE = 1e-3  # an eigenvalue this far below every output's n / s adds nothing to a variance
@@ -39,6 +38,23 @@ _SHORT_START = 1.5  # in log lengthscale; the marginal likelihood often has a se
 _RIDGE = 1e-3  # relative; keeps the linear fit defined when few rows have any weight
 
 
+# The mean and sd of each log hyperparameter's normal prior. The priors are centred on a smooth
+# function, and are wide enough for the data to overrule them.
+_LENGTHSCALE, _LOG_LENGTHSCALE_SD = 2, 1.2  # the lengthscale is in units of √d
+_LINEAR_SCALE_PRIOR = 0.0, 1.0  # of each input, relative to the others
+_ACTIVE_LENGTHSCALE_PRIOR = 1.0, 1.5
+_SHAPE_PRIOR = 1.5, 1.5  # a large shape makes the rational quadratic nearly an RBF kernel
+_LINEAR_FACTOR_PRIOR = -1.5, 2.5  # the widest, as a simulator may be linear or far from it
+
+
+class _Features(NamedTuple):
+    """What the kernel needs of p points, under given hyperparameters."""
+
+    stationary: Tensor  # (p, 2d): the inputs and the active directions, over their lengthscales
+    linear: Tensor  # (p, d): the inputs, times their linear scales
+    shape: Tensor  # the rational quadratic's α
+
+
 class _Spectrum(NamedTuple):
     """The kernel matrix on the contrasts of the rows, which the constant mean does not affect."""
 
@@ -47,7 +63,7 @@ class _Spectrum(NamedTuple):
     projections: Tensor  # (n - 1, q): Vᵀ y
     ratio: Tensor  # (q,): n / s
     signal: Tensor  # (q,): s
-    loss: Tensor
+    loss: Tensor  # the negative log restricted likelihood, summed over the outputs
 
 
 class SharedKernelGP:
@@ -91,7 +107,8 @@ class SharedKernelGP:
     @property
     def short_start(self) -> Tensor:
         """The prior's centre, with every lengthscale a little over one sd shorter."""
-        start, d = self._prior_mean.clone(), len(self._origin)
+        d = len(self._origin)
+        start = self._prior_mean.clone()
         start[d : 2 * d] -= _SHORT_START
         return start
 
@@ -104,8 +121,10 @@ class SharedKernelGP:
         """The covariance (outputs, p, p) of each m + f between the points `base` (p, d)."""
         features = self._features(base, self.hyperparameters)
         cross = self._kernel(features, self._train)
-        shared = cross @ self._weights
-        prior = self._kernel(features, features) - shared - shared[:, None] + self._mean_kernel
+        with_mean = cross @ self._weights
+        prior = (
+            self._kernel(features, features) - with_mean - with_mean[:, None] + self._mean_kernel
+        )
         contrasts = (cross - self._row_means) @ self._vectors
         explained = (contrasts * self._inverses.T[outputs, None]) @ contrasts.T
         covariance = (prior - explained) * self._signal[outputs, None, None]
@@ -116,33 +135,32 @@ class SharedKernelGP:
         return self._left_out
 
     def basis_functions(self, count: int) -> Callable[[Tensor], Tensor]:
-        """Inputs (p, d) -> a constant, the d linear features and up to `count` stationary ones.
+        """A map from inputs (p, d) to a constant, d linear features and up to `count` others.
 
-        Those are Nyström's eigenfunctions of the stationary kernel, less their linear trend.
+        The others are Nyström's eigenfunctions of the stationary kernel, less their linear trend.
         """
         rows = self._weights.argsort(descending=True)[: _CENTRES_PER_FUNCTION * count]
-        centres = self._train[0][rows], 0 * self._train[1][rows], self._train[2]
+        train = _Features(self._train.stationary[rows], self._train.linear[rows], self._train.shape)
+        centres = train._replace(linear=0 * train.linear)  # leaves only the stationary kernel
         root = self._weights[rows].pow(0.25)[:, None]
 
-        def parts(features: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-            linear = features[1] * (-self.hyperparameters[-1]).exp()
-            return torch.cat([torch.ones_like(linear[:, :1]), linear], 1), self._kernel(
-                features, centres
-            )
+        def trend_and_kernel(features: _Features) -> tuple[Tensor, Tensor]:
+            linear = features.linear * (-self.hyperparameters[-1]).exp()
+            trend = torch.cat([torch.ones_like(linear[:, :1]), linear], 1)
+            return trend, self._kernel(features, centres)
 
-        trend, kernel = parts((self._train[0][rows], self._train[1][rows], self._train[2]))
+        trend, kernel = trend_and_kernel(train)
         values, vectors = torch.linalg.eigh(root * kernel * root.T)
         kept = (values > 1e-12 * values[-1]).nonzero()[-count:, 0]
         projection = root * vectors[:, kept] / values[kept].sqrt()
         coefficients = torch.linalg.pinv(root * trend) @ (root * kernel @ projection)
-        size = (kernel @ projection - trend @ coefficients).norm().clamp_min(1e-12) / len(
-            rows
-        ) ** 0.5
+        detrended = kernel @ projection - trend @ coefficients
+        size = detrended.norm().clamp_min(1e-12) / len(rows) ** 0.5
         projection = projection / size
         coefficients = coefficients / size
 
         def functions(base: Tensor) -> Tensor:
-            trend, kernel = parts(self._features(base, self.hyperparameters))
+            trend, kernel = trend_and_kernel(self._features(base, self.hyperparameters))
             return torch.cat([trend, kernel @ projection - trend @ coefficients], 1)
 
         return functions
@@ -151,30 +169,36 @@ class SharedKernelGP:
         """Set the prior of d powers, d log lengthscales, d log linear scales and three others.
 
         Those are the log lengthscale along the active directions, the log of the rational
-        quadratic's shape, and a log factor on the whole linear kernel. The priors are normal. They
-        are centred on a smooth function, and wide enough for the data to overrule them.
+        quadratic's shape, and a log factor on the whole linear kernel.
         """
-        lengthscale = math.log(2 * math.sqrt(d))
-        means = [lengthscale] * d + [0.0] * d + [1.0, 1.5, -1.5]
-        sds = [1.2] * d + [1.0] * d + [1.5, 1.5, 2.5]
+        lengthscale_prior = math.log(_LENGTHSCALE * math.sqrt(d)), _LOG_LENGTHSCALE_SD
+        priors = [lengthscale_prior] * d + [_LINEAR_SCALE_PRIOR] * d
+        means, sds = zip(*priors, _ACTIVE_LENGTHSCALE_PRIOR, _SHAPE_PRIOR, _LINEAR_FACTOR_PRIOR)
         self._prior_mean = torch.cat([power_mean, power_mean.new_tensor(means)])
         self._prior_sd = torch.cat([power_sd, power_sd.new_tensor(sds)])
 
-    def _features(self, base: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The inputs of the stationary and the linear kernel, and the former's shape."""
+    def _features(self, base: Tensor, values: Tensor) -> _Features:
+        """The features of `base` (p, d), under hyperparameter `values` in `_set_prior`'s order."""
         d = base.shape[1]
-        u = box_cox(base, values[:d]) - box_cox(self._origin, values[:d])
-        stationary = [u * (-values[d : 2 * d]).exp(), u @ self._directions * (-values[-3]).exp()]
-        linear = u * (values[2 * d : 3 * d] + values[-1]).exp()
-        return torch.cat(stationary, 1), linear, _LEAST_SHAPE + values[-2].exp()
+        powers = values[:d]
+        log_lengthscales, log_linear_scales = values[d : 2 * d], values[2 * d : 3 * d]
+        log_active_lengthscale, log_shape, log_linear_factor = values[-3], values[-2], values[-1]
+        u = box_cox(base, powers) - box_cox(self._origin, powers)
+        along_axes = u * (-log_lengthscales).exp()
+        along_active = u @ self._directions * (-log_active_lengthscale).exp()
+        linear = u * (log_linear_scales + log_linear_factor).exp()
+        stationary = torch.cat([along_axes, along_active], 1)
+        return _Features(stationary, linear, _LEAST_SHAPE + log_shape.exp())
 
     @staticmethod
-    def _kernel(a: tuple[Tensor, Tensor, Tensor], b: tuple[Tensor, Tensor, Tensor]) -> Tensor:
-        root = (2 * a[2]).sqrt()
-        stationary = (squared_distances(a[0] / root, b[0] / root).add_(1).log() * -a[2]).exp()
-        return torch.addmm(stationary, a[1], b[1].T)
+    def _kernel(a: _Features, b: _Features) -> Tensor:
+        """The rational quadratic (1 + r² / 2α)^−α plus the linear kernel, of shape (p_a, p_b)."""
+        root = (2 * a.shape).sqrt()
+        squared = squared_distances(a.stationary / root, b.stationary / root)
+        return torch.addmm((squared.add_(1).log() * -a.shape).exp(), a.linear, b.linear.T)
 
     def _optimise(self, base: Tensor, y: Tensor, relative: Tensor, evaluations: int) -> None:
+        """Maximise the hyperparameters' posterior by BFGS, in units of their prior sds."""
         contrasts = _whitened_contrasts(relative)
 
         def objective(points: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
@@ -197,14 +221,23 @@ class SharedKernelGP:
         self.hyperparameters = self._prior_mean + self._prior_sd * found[0]
 
     def _decompose(self, kernel: Tensor, y: Tensor, contrasts: Tensor) -> _Spectrum:
+        """Diagonalise the `kernel` matrix (n, n), and profile out each output's s and n."""
         values, rotation = torch.linalg.eigh(contrasts.T @ kernel @ contrasts)
         values = values.clamp_min(0)
         vectors = contrasts @ rotation
         projections = vectors.T @ y
-        grid = _LOG_RATIOS.to(y)
         squares = projections.square()
-        count = len(values)
-        totals = values + grid.exp()[:, None]
+        ratio = self._best_ratios(values, squares)
+        totals = values[:, None] + ratio
+        signal = (squares / totals).mean(0).maximum(self._least_nugget / ratio)
+        loss = 0.5 * ((totals * signal).log() + squares / (totals * signal)).sum()
+        return _Spectrum(values, vectors, projections, ratio, signal, loss)
+
+    def _best_ratios(self, eigenvalues: Tensor, squares: Tensor) -> Tensor:
+        """The n / s (q,) of highest profile likelihood, given y's squared projections."""
+        grid = _LOG_RATIOS.to(squares)
+        count = len(eigenvalues)
+        totals = eigenvalues + grid.exp()[:, None]
         sums = (1 / totals) @ squares
         signals = (sums / count).maximum(self._least_nugget / grid.exp()[:, None])
         losses = count * signals.log() + sums / signals + totals.log().sum(1, keepdim=True)
@@ -212,11 +245,7 @@ class SharedKernelGP:
         best = losses.argmin(0, keepdim=True).clamp(1, len(grid) - 2)
         below, here, above = (losses.gather(0, best + side)[0] for side in (-1, 0, 1))
         offset = (below - above) / (2 * (below + above - 2 * here)).clamp_min(1e-12)
-        ratio = (grid[best[0]] + (grid[1] - grid[0]) * offset.clamp(-1, 1)).exp()
-        totals = values[:, None] + ratio
-        signal = (squares / totals).mean(0).maximum(self._least_nugget / ratio)
-        loss = 0.5 * ((totals * signal).log() + squares / (totals * signal)).sum()
-        return _Spectrum(values, vectors, projections, ratio, signal, loss)
+        return (grid[best[0]] + (grid[1] - grid[0]) * offset.clamp(-1, 1)).exp()
 
     def _kernel_gradient(self, spectrum: _Spectrum) -> Tensor:
         """The derivative (n, n) of the loss in the kernel matrix."""
@@ -226,6 +255,7 @@ class SharedKernelGP:
         return 0.5 * ((spectrum.vectors * diagonal) @ spectrum.vectors.T - weights @ weights.T)
 
     def _condition(self, base: Tensor, y: Tensor, relative: Tensor) -> None:
+        """Cache what predictions need, and the leave-one-out residuals."""
         self._train = self._features(base, self.hyperparameters)
         kernel = self._kernel(self._train, self._train)
         spectrum = self._decompose(kernel, y, _whitened_contrasts(relative))
@@ -237,7 +267,8 @@ class SharedKernelGP:
         self._left_out = self._alpha / precision, self._signal / precision
         self._row_means = kernel @ self._weights
         self._mean_kernel = self._weights @ self._row_means
-        self._mean, self._mean_variance = self._weights @ y, self.nugget / (1 / relative).sum()
+        self._mean = self._weights @ y
+        self._mean_variance = self.nugget / (1 / relative).sum()
         needed = (spectrum.values >= _NEGLIGIBLE * spectrum.ratio.min()).nonzero()[:, 0]
         self._vectors = spectrum.vectors[:, needed]
         self._inverses = inverses[needed]
@@ -245,7 +276,7 @@ class SharedKernelGP:
     def _predict(self, base: Tensor) -> Tensor:
         features = self._features(base, self.hyperparameters)
         cross = self._kernel(features, self._train)
-        prior = 1 + features[1].square().sum(1) - 2 * cross @ self._weights + self._mean_kernel
+        prior = 1 + features.linear.square().sum(1) - 2 * cross @ self._weights + self._mean_kernel
         cross = cross - self._row_means
         remaining = prior[:, None] - (cross @ self._vectors).square() @ self._inverses
         variance = self._signal * remaining.clamp_min(0) + self._mean_variance

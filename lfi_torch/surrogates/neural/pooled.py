@@ -1,17 +1,20 @@
 """One conditional density q(value | θ, context), fitted to every value of every simulation.
 
 A network with one hidden layer gives the parameters of a location-scale family. Its location is a
-regression on the recent past with varying coefficients (Hastie and Tibshirani 1993):
+regression on the lagged values with varying coefficients (Hastie and Tibshirani 1993,
+"Varying-coefficient models"):
 
     z = (value − μ − Σ_l c_l lag_l) / σ,    sinh(δ asinh(z) − ε) ~ a mixture of normals
 
-The sinh-arcsinh transform (Jones and Pewsey 2009, doi:10.1093/biomet/asp053) gives skew and heavy
-tails. A value that is only known to lie in an interval, as a count is, gets that interval's mass.
+The sinh-arcsinh transform (Jones and Pewsey 2009, doi:10.1093/biomet/asp053) gives skew ε and tail
+weight δ. A value only known to lie in an interval, as a count is, gets that interval's mass.
 
 The network is small enough for second-order training: Levenberg-Marquardt steps with the empirical
 Fisher information F. Groups of weights have normal priors whose precisions α maximise the evidence
 (MacKay 1992, doi:10.1162/neco.1992.4.3.448), which prunes inputs that do not matter. The Laplace
 approximation, with covariance (F + α)⁻¹, then gives leave-one-out scores and error bars.
+
+In the shapes, d counts the parameters θ and h the hidden units. `Values` defines the other letters.
 """
 
 import math
@@ -25,28 +28,45 @@ from torch.nn.functional import pad
 from lfi_torch._utils.numerics import LOG_2PI
 from lfi_torch._utils.randomness import normal, uniform
 
+# The density.
 _SHAPE_OUTPUTS = 4  # μ, log σ, ε and log δ
-_FISHER_ROWS = 1600  # the Fisher information is estimated from about this many rows
-_FIRST_EVIDENCE_STEP = 4  # earlier, the evidence would prune units that have yet to learn
-_LARGEST_PRECISION = 1e6  # a group with this precision is pruned
-_SPARSITY = 1.5  # 1 would maximise the evidence, which keeps some inputs that fit only the noise
-_LINEAR_INNOVATIONS = 4.0  # in scales; beyond that an innovation grows only logarithmically
-_LEAST_LOG_DENSITY = -40.0  # per value; an outlier must not steer the whole fit
-_LEAST_GAIN = 0.5  # nats; a step that gains less has stalled
-_MOST_STALLS = 3  # in a row, so that an update of the precisions falls between them
-_FINAL_FISHER_ROWS = 4 * _FISHER_ROWS  # error bars need a more accurate estimate than a step does
 _LOG_TAIL_RANGE = -3, 1.5  # of log δ: from very heavy tails to lighter ones than a normal's
 _LOG_SCALE_RANGE = -15, 15  # of log σ, so that tied values cannot make the density infinite
+_COMPONENT_LOG_SD_RANGE = -4, 4  # relative to the first component, for the same reason
+_LEAST_LOG_DENSITY = -40.0  # per value; an outlier must not steer the whole fit
+_LINEAR_INNOVATIONS = 4.0  # in scales; beyond that an innovation grows only logarithmically
+
+# The initial weights.
+_SD_OVER_MEDIAN_ERROR = 1.5  # as for normal errors
+_LEAST_SCALE_OVER_MEAN_ERROR = 0.1  # a floor, for when most residuals are exactly zero
+_INITIAL_LOG_TAIL = -0.3  # heavy tails at first, so that outliers do not set the scale
+_INITIAL_COMPONENT_LOG_SD = -0.3  # the other components start unlike the first, to break symmetry
+
+# The priors of the weights.
 _BIAS_PRECISION = 0.25  # fixed and weak, since the evidence should not prune a bias
 _INITIAL_PRECISION = 4.0  # of the other weights: a prior sd of ½ keeps the units unsaturated
 _LEAST_PRECISION = 0.1  # a weaker prior would let a unit saturate
+_LARGEST_PRECISION = 1e6  # a group with this precision is pruned
 _PRECISION_CHANGE = 4  # the largest factor in one update, so that no group is pruned at once
-_INITIAL_DAMPING = 10.0  # large, as the Fisher information is a poor guide far from the optimum
-_DAMPING_TRIALS = 6  # with four times the damping each time, the last step is tiny
+_FIRST_EVIDENCE_STEP = 4  # earlier, the evidence would prune units that have yet to learn
+_SPARSITY = 1.5  # 1 would maximise the evidence, which keeps some inputs that fit only the noise
+_EXTRA_EFFECTIVE_PARAMETERS = 0.1  # so that a group which the data do not determine is pruned
+
+# The Fisher information.
+_FISHER_ROWS = 1600  # it is estimated from about this many rows, to bound the cost of a step
+_FINAL_FISHER_ROWS = 4 * _FISHER_ROWS  # error bars need a more accurate estimate than a step does
+_BY_SIZE, _EVENLY = 0.7, 0.3  # shares of those rows; the even part bounds their weights
+_LEAST_THINNING = 1.5  # a subsample that saves less than this factor is not worth its noise
+
+# Levenberg-Marquardt.
+_INITIAL_DAMPING = 10.0  # large, as the quadratic model is poor far from the optimum
+_DAMPING_TRIALS, _DAMPING_AFTER_FAILURE = 6, 4  # after so many such rises, a step is tiny
 _GOOD_RATIO, _FAIR_RATIO = 0.6, 0.25  # of actual to predicted gain: lower the damping, or keep it
+_DAMPING_AFTER_GOOD, _DAMPING_AFTER_POOR = 0.3, 2.0  # near Marquardt's usual factors, ⅓ and 2
 _EXTRAPOLATE_RATIO = 1.2  # above it the step was too short, and is lengthened
 _EXTRAPOLATIONS = 2.5, 2.0  # by these factors in turn, while that gains
-_BY_SIZE, _EVENLY = 0.7, 0.3  # shares of the Fisher's rows; the even part bounds their weights
+_LEAST_GAIN = 0.5  # nats; a step that gains less has stalled
+_MOST_STALLS = 3  # in a row, so that an update of the precisions falls between them
 
 
 class Values(NamedTuple):
@@ -55,8 +75,8 @@ class Values(NamedTuple):
     A series has a row for each step, and a sample has one row that holds all its draws.
     """
 
-    context: Tensor  # (n, r, c)
-    lags: Tensor  # (n, r, l)
+    context: Tensor  # (n, r, c): the network's inputs besides θ
+    lags: Tensor  # (n, r, l): the regressors of the location
     low: Tensor  # (n, r, m): the value, or the lower end of its interval
     high: Tensor  # (n, r, m): equal to `low` where the value is exact
     present: Tensor  # (n, r, m), booleans
@@ -75,6 +95,8 @@ class Values(NamedTuple):
 
 
 class _Derivatives(NamedTuple):
+    """What backpropagation needs from one forward pass."""
+
     log_prob: Tensor  # (n,)
     inputs: Tensor  # (n, r, 1 + d + c)
     hidden: Tensor  # (n, r, h)
@@ -87,6 +109,9 @@ class PooledDensity:
     Args:
         hidden: its number of tanh units.
         components: the number of normals in the mixture.
+
+    Attributes:
+        weights: all the network's weights, as one vector.
     """
 
     def __init__(
@@ -95,7 +120,7 @@ class PooledDensity:
         self.hidden = hidden
         self.components = components
         self._lags = values.lags.shape[2]
-        self._direct = 1 + u.shape[1]
+        self._direct = 1 + u.shape[1]  # the constant and θ, which feed every output directly
         self._inputs = 1 + u.shape[1] + values.context.shape[2]
         others = _SHAPE_OUTPUTS - 2 + 3 * (components - 1) + self._lags
         # The hidden layer; then μ and log σ, which see every input; then the rest, which see θ.
@@ -107,16 +132,14 @@ class PooledDensity:
         self._initialise(u, values, generator)
 
     def fit(
-        self, u: Tensor, values: Values, weights: Tensor, steps: int, generator: Generator
+        self, u: Tensor, values: Values, case_weights: Tensor, steps: int, generator: Generator
     ) -> None:
-        """Take up to `steps` steps. `weights` (n,) says how much each simulation counts."""
+        """Take up to `steps` steps. Each simulation counts as much as its `case_weights` (n,)."""
         found = self._differentiate(self.weights, u, values)
         stalled = 0
         for _ in range(steps):
-            gradient = weights @ self._gradients(found) - self._precisions * self.weights
-            self._fisher = self._information(found, weights, generator)
-            before = self._objective(self.weights, found.log_prob, weights)
-            gain = self._step(gradient, before, u, values, weights)
+            self._fisher = self._information(found, case_weights, generator)
+            gain = self._step(found, u, values, case_weights)
             self._steps += 1
             if self._steps >= _FIRST_EVIDENCE_STEP and self._steps % 2 == 0:
                 self._update_precisions()
@@ -124,7 +147,7 @@ class PooledDensity:
             stalled = stalled + 1 if gain < _LEAST_GAIN else 0
             if stalled == _MOST_STALLS:
                 break
-        self._fisher = self._information(found, weights, generator, _FINAL_FISHER_ROWS)
+        self._fisher = self._information(found, case_weights, generator, _FINAL_FISHER_ROWS)
         self._root = self._cholesky(0.0)
 
     def log_prob(self, u: Tensor, values: Values) -> Tensor:
@@ -146,17 +169,17 @@ class PooledDensity:
     def innovations(self, u: Tensor, values: Values) -> Tensor:
         """Each value's distance (n, r, m) from its location, in scales; zero where it is absent."""
         location, log_scale = self._forward(self.weights, u, values)[1][:2, ..., None]
-        z = (_centres(values).nan_to_num() - location) * (-log_scale.clamp(-15, 15)).exp()
+        z = (_centres(values).nan_to_num() - location) * (-log_scale.clamp(*_LOG_SCALE_RANGE)).exp()
         return (_LINEAR_INNOVATIONS * (z / _LINEAR_INNOVATIONS).asinh()).where(values.present, 0)
 
     def uncertainty(self, u: Tensor, values: Values) -> Tensor:
-        """A (n, weights), such that A Aᵀ is the covariance of `log_prob` over the weights."""
+        """A matrix A (n, weights), such that A Aᵀ is the posterior covariance of `log_prob`."""
         gradients = self._gradients(self._differentiate(self.weights, u, values))
         return torch.linalg.solve_triangular(self._root, gradients.T, upper=False).T
 
-    def held_out(self, u: Tensor, values: Values, weights: Tensor) -> Tensor:
+    def held_out(self, u: Tensor, values: Values, case_weights: Tensor) -> Tensor:
         """Each simulation's log density (n,) had it been left out, to first order."""
-        return self.log_prob(u, values) - weights * self.uncertainty(u, values).square().sum(1)
+        return self.log_prob(u, values) - case_weights * self.uncertainty(u, values).square().sum(1)
 
     def scores(self, u: Tensor, values: Values) -> Tensor:
         """The gradient (n, r m, d) in `u` of each value's log density."""
@@ -176,89 +199,97 @@ class PooledDensity:
         return low, high
 
     def _blocks(self, weights: Tensor | None = None) -> list[Tensor]:
+        """Views of the weights of the hidden layer, of μ and log σ, and of the other outputs."""
         weights = self.weights if weights is None else weights
         parts = weights.tensor_split([math.prod(self._shapes[0]), -math.prod(self._shapes[2])])
         return [part.view(shape) for part, shape in zip(parts, self._shapes)]
 
     def _initialise(self, u: Tensor, values: Values, generator: Generator) -> None:
-        """Start from a linear regression with normal errors."""
-        h = self.hidden
-        sizes = [math.prod(shape) for shape in self._shapes]
-        self.weights = u.new_zeros(sum(sizes))
-        first, second, third = self._blocks()
-        first.copy_(normal(*first.shape, generator=generator) / math.sqrt(self._inputs))
-        inputs = _all_inputs(u, values)
-        centres = _centres(values)
-        medians = centres.nanmedian(2).values
-        design = torch.cat([inputs, values.lags], 2)
-        used = ~medians.isnan()
-        ridge = torch.eye(design.shape[2], dtype=u.dtype)
-        solution = torch.linalg.solve(
-            design[used].T @ design[used] + ridge, design[used].T @ medians[used]
+        """Start from a linear regression, which the random hidden units do not yet affect."""
+        self.weights = u.new_zeros(sum(math.prod(shape) for shape in self._shapes))
+        hidden_layer, location_scale, others = self._blocks()
+        hidden_layer.copy_(
+            normal(*hidden_layer.shape, generator=generator) / math.sqrt(self._inputs)
         )
-        errors = (centres - (design @ solution)[..., None]).abs()
-        second[0, h:] = solution[: self._inputs]
-        second[1, h] = (1.5 * errors.nanmedian()).clamp_min(0.1 * errors.nanmean() + 1e-6).log()
-        second[1, h] = second[1, h].nan_to_num()  # if no value is present
-        third[1, h] = -0.3  # heavy tails at first, so that outliers do not set the scale
-        extra = self.components - 1
-        third[2 : 2 + extra, h] = torch.linspace(-1, 1, extra) if extra > 1 else 0.5
-        third[2 + extra : 2 + 2 * extra, h] = -0.3
-        third[2 + 3 * extra :, h] = solution[self._inputs :]
+        coefficients, log_scale = _linear_fit(u, values)
+        bias = self.hidden  # the column of the constant input
+        location_scale[0, bias:] = coefficients[: self._inputs]
+        location_scale[1, bias] = log_scale
 
-        # A group for each input of the hidden layer, and three for each output: its weights on
-        # the hidden units, on θ, and on the context. The biases stay free.
-        kinds = torch.tensor(
-            [0] * h + [-1] + [1] * (self._direct - 1) + [2] * (self._inputs - self._direct)
-        )
-        outputs = self._inputs + 3 * torch.arange(2 + len(third))[:, None] + kinds
-        outputs = outputs.where(kinds >= 0, 0)
-        columns = torch.arange(self._inputs).expand(h, -1)
-        blocks = columns, outputs[:2], outputs[2:, : h + self._direct]
-        self._groups = torch.cat([block.flatten() for block in blocks])
+        # The other outputs are ε, log δ, the extra components' means, log sds and logits, and c.
+        extra = self.components - 1
+        others[1, bias] = _INITIAL_LOG_TAIL
+        others[2 : 2 + extra, bias] = torch.linspace(-1, 1, extra) if extra > 1 else 0.5
+        others[2 + extra : 2 + 2 * extra, bias] = _INITIAL_COMPONENT_LOG_SD
+        others[2 + 3 * extra :, bias] = coefficients[self._inputs :]
+
+        self._groups = self._weight_groups()
         self._precisions = torch.where(self._groups == 0, _BIAS_PRECISION, _INITIAL_PRECISION).to(u)
         self._steps = 0
         self._damping = _INITIAL_DAMPING
 
+    def _weight_groups(self) -> Tensor:
+        """A label (weights,) that is shared by weights with one prior precision; 0 for a bias.
+
+        Each input of the hidden layer has a group. Each output has three: its weights on the
+        hidden units, on θ, and on the context.
+        """
+        h = self.hidden
+        kinds = torch.tensor(
+            [0] * h + [-1] + [1] * (self._direct - 1) + [2] * (self._inputs - self._direct)
+        )
+        outputs = 2 + self._shapes[2][0]
+        by_output = self._inputs + 3 * torch.arange(outputs)[:, None] + kinds
+        by_output = by_output.where(kinds >= 0, 0)
+        by_input = torch.arange(self._inputs).expand(h, -1)
+        blocks = by_input, by_output[:2], by_output[2:, : h + self._direct]
+        return torch.cat([block.flatten() for block in blocks])
+
     def _last_layer(self, weights: Tensor) -> Tensor:
         """The weights (outputs, h + inputs) of every output, in single precision."""
-        _, second, third = self._blocks(weights)
-        return torch.cat([second, pad(third, (0, self._inputs - self._direct))]).float()
+        _, location_scale, others = self._blocks(weights)
+        return torch.cat([location_scale, pad(others, (0, self._inputs - self._direct))]).float()
 
     def _forward(self, weights: Tensor, u: Tensor, values: Values) -> tuple[Tensor, Tensor]:
         """The hidden units (n, r, h), and the density's parameters (parameters, n, r).
 
         The network runs in single precision. The lags' terms are added to the location.
         """
-        first, last = self._blocks(weights)[0].float(), self._last_layer(weights)
+        first = self._blocks(weights)[0].float()
+        last = self._last_layer(weights)
         h = self.hidden
         d = self._direct
-        count = len(last) - self._lags
-        direct, context = pad(u.float(), (1, 0), value=1.0), values.context.float()
+        count = len(last) - self._lags  # the outputs before the lags' coefficients
+        direct = pad(u.float(), (1, 0), value=1.0)
+        context = values.context.float()
         sums = (direct @ (2 * first[:, :d].T))[:, None] + context @ (2 * first[:, d:].T)
         hidden = 2 * sums.sigmoid() - 1  # tanh, by a faster kernel
         outputs = (last[:count, :h] @ hidden.flatten(0, 1).T).view(count, *hidden.shape[:2])
         outputs = outputs + (last[:count, h : h + d] @ direct.T)[..., None]
-        shift = context @ last[:2, h + d :].T
+        shift = context @ last[:2, h + d :].T  # only μ and log σ see the context directly
         location = outputs[0] + shift[..., 0]
         if self._lags:
             lag_terms = values.lags.float() @ last[count:, : h + d]
             location = location + torch.einsum("nrh,nrh->nr", hidden, lag_terms[..., :h])
             location = location + torch.einsum("nd,nrd->nr", direct, lag_terms[..., h:])
-        return hidden, torch.cat(
-            [location[None], outputs[1:2] + shift[..., 1], outputs[2:]]
-        ).double()
+        log_scale = outputs[1:2] + shift[..., 1]
+        return hidden, torch.cat([location[None], log_scale, outputs[2:]]).double()
 
     def _normal_scores(self, outputs: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The components' scores at `points`, log Jacobians and log weights: (·, n, r, m)."""
+        """The z-scores of `points` under each component, their log Jacobians, and the log weights.
+
+        Each is (components, n, r, m).
+        """
         location, log_scale, skew, log_tail, *mixture = outputs.unbind()
         log_scale, log_tail = log_scale.clamp(*_LOG_SCALE_RANGE), log_tail.clamp(*_LOG_TAIL_RANGE)
         z = (points.clamp(-1e8, 1e8) - location) * (-log_scale).exp()
+        # asinh, sinh and cosh are written out, so that they share their work.
         root = (1 + z.square()).sqrt()
         angle = log_tail.exp() * (z.abs() + root).log().copysign(z) - skew
-        growth = angle.clamp(-12, 12).exp()
-        score, jacobian = (growth - 1 / growth) / 2, (growth + 1 / growth) / (2 * root)
-        score, log_jacobian = score[None], (jacobian.log() + log_tail - log_scale)[None]
+        growth = angle.clamp(-12, 12).exp()  # the clamp keeps the gradients finite
+        score = ((growth - 1 / growth) / 2)[None]
+        jacobian = (growth + 1 / growth) / (2 * root)
+        log_jacobian = (jacobian.log() + log_tail - log_scale)[None]
         if not mixture:
             return score, log_jacobian, torch.zeros_like(score)
         means, log_sds, log_weights = self._mixture(outputs)
@@ -271,7 +302,7 @@ class PooledDensity:
             torch.cat([torch.zeros_like(outputs[:1]), part]) for part in parts
         )
         logits = logits.clamp(-30, 30)
-        return means, log_sds.clamp(-4, 4), logits - logits.exp().sum(0).log()
+        return means, log_sds.clamp(*_COMPONENT_LOG_SD_RANGE), logits - logits.exp().sum(0).log()
 
     def _log_densities(self, outputs: Tensor, values: Values) -> Tensor:
         """Each value's log density (n, r, m), or zero where the value is absent."""
@@ -280,21 +311,17 @@ class PooledDensity:
         terms = log_jacobian - 0.5 * (low.square() + LOG_2PI)
         if not exact.all():
             high = self._normal_scores(outputs, values.high)[0]
-            # The mass is taken in the upper tail, where it does not round to zero.
-            flipped = low + high < 0
-            low, high = (-high).where(flipped, low), (-low).where(flipped, high)
-            mass = (low.clamp(max=30) / math.sqrt(2)).erfc() - (
-                high.clamp(max=31) / math.sqrt(2)
-            ).erfc()
-            terms = terms.where(exact, (mass / 2).clamp_min(1e-200).log())
-        if self.components > 1:
-            largest = (terms := terms + log_weights).detach().amax(0)
+            terms = terms.where(exact, _log_normal_mass(low, high))
+        if self.components > 1:  # logsumexp, with a floor that avoids slow denormal numbers
+            terms = terms + log_weights
+            largest = terms.detach().amax(0)
             terms = largest + (terms - largest).clamp_min(-50).exp().sum(0, True).log()
         # Below the floor the log density falls only logarithmically.
         shortfall = (_LEAST_LOG_DENSITY - terms[0]).clamp_min(0)
         return (terms[0] + shortfall - (1 + shortfall).log()).where(values.present, 0)
 
     def _differentiate(self, weights: Tensor, u: Tensor, values: Values) -> _Derivatives:
+        """Differentiate in the network's outputs by autograd. `_factors` does the rest by hand."""
         hidden, outputs = self._forward(weights, u, values)
         with torch.enable_grad():
             each = outputs[..., None].expand(-1, -1, -1, values.low.shape[2]).requires_grad_()
@@ -323,20 +350,26 @@ class PooledDensity:
         return torch.cat([(left.mT @ right).flatten(1) for left, right in factors], 1).double()
 
     def _information(
-        self, found: _Derivatives, weights: Tensor, generator: Generator, count: int = _FISHER_ROWS
+        self,
+        found: _Derivatives,
+        case_weights: Tensor,
+        generator: Generator,
+        count: int = _FISHER_ROWS,
     ) -> Tensor:
         """The empirical Fisher information (weights, weights), from about `count` rows."""
-        by_output = found.by_output * weights.float().sqrt()[:, None, None, None]
+        by_output = found.by_output * case_weights.float().sqrt()[:, None, None, None]
         if by_output.shape[2] > by_output.shape[3]:  # fewer rows with the same outer products
             by_output = torch.linalg.qr(by_output, mode="r").R
-        each = by_output.shape[2]
+        per_row = by_output.shape[2]
         by_output = by_output.flatten(0, 2)
         # Rows are sampled in proportion to their size, and reweighted to stay unbiased.
         sizes = by_output.square().sum(1)
         inclusion = (count * (_BY_SIZE * sizes / sizes.sum() + _EVENLY / len(sizes))).clamp(max=1)
-        inclusion = inclusion if len(sizes) > 1.5 * count else torch.ones_like(sizes)
+        inclusion = inclusion if len(sizes) > _LEAST_THINNING * count else torch.ones_like(sizes)
         rows = (uniform(len(sizes), generator=generator) < inclusion).nonzero()[:, 0]
-        inputs, hidden = (part.flatten(0, 1)[rows // each] for part in (found.inputs, found.hidden))
+        inputs, hidden = (
+            part.flatten(0, 1)[rows // per_row] for part in (found.inputs, found.hidden)
+        )
         factors = self._factors(inputs, hidden, by_output[rows] / inclusion[rows, None].sqrt())
         jacobian = torch.cat(
             [(left[:, :, None] * right[:, None]).flatten(1) for left, right in factors], 1
@@ -344,35 +377,37 @@ class PooledDensity:
         return (jacobian.T @ jacobian).double()
 
     def _cholesky(self, damping: float) -> Tensor:
+        """The Cholesky factor of F + α + `damping`."""
         # The relative jitter covers the rounding of the single-precision product.
         diagonal = self._precisions + damping + 1e-5 * self._fisher.diagonal()
         return psd_safe_cholesky(self._fisher + diagonal.diag(), jitter=1e-2, max_tries=8)
 
-    def _objective(self, values: Tensor, log_prob: Tensor, weights: Tensor) -> float:
-        return float(weights @ log_prob - 0.5 * self._precisions @ values.square())
+    def _log_posterior(self, weights: Tensor, log_prob: Tensor, case_weights: Tensor) -> float:
+        return float(case_weights @ log_prob - 0.5 * self._precisions @ weights.square())
 
-    def _step(
-        self, gradient: Tensor, before: float, u: Tensor, values: Values, weights: Tensor
-    ) -> float:
-        """Move the weights uphill, with more damping until that succeeds. Returns the gain."""
+    def _step(self, found: _Derivatives, u: Tensor, values: Values, case_weights: Tensor) -> float:
+        """Take one Levenberg-Marquardt step, and return the gain in the log posterior."""
+        gradient = case_weights @ self._gradients(found) - self._precisions * self.weights
+        before = self._log_posterior(self.weights, found.log_prob, case_weights)
 
         def gain_of(step: Tensor) -> float:
             trial = self.weights + step
             outputs = self._forward(trial, u, values)[1][..., None]
-            return (
-                self._objective(trial, self._log_densities(outputs, values).sum((1, 2)), weights)
-                - before
-            )
+            log_prob = self._log_densities(outputs, values).sum((1, 2))
+            return self._log_posterior(trial, log_prob, case_weights) - before
 
         for _ in range(_DAMPING_TRIALS):
             step = torch.cholesky_solve(gradient[:, None], self._cholesky(self._damping))[:, 0]
             if (gain := gain_of(step)) > 0:
                 break
-            self._damping = 4 * max(self._damping, 1.0)
+            self._damping = _DAMPING_AFTER_FAILURE * max(self._damping, 1.0)
         else:
             return 0.0
         ratio = 2 * gain / float(step @ (gradient + self._damping * step))
-        self._damping *= 0.3 if ratio > _GOOD_RATIO else 1.0 if ratio > _FAIR_RATIO else 2.0
+        if ratio > _GOOD_RATIO:
+            self._damping *= _DAMPING_AFTER_GOOD
+        elif not ratio > _FAIR_RATIO:
+            self._damping *= _DAMPING_AFTER_POOR
         # Far from the optimum the empirical Fisher overstates the curvature, and steps are short.
         for factor in _EXTRAPOLATIONS if ratio > _EXTRAPOLATE_RATIO else ():
             if not (longer := gain_of(factor * step)) > gain:
@@ -386,13 +421,38 @@ class PooledDensity:
         variances = torch.cholesky_inverse(self._cholesky(0.0)).diagonal()
         determined = torch.bincount(self._groups, (1 - self._precisions * variances).clamp_min(0))
         squares = torch.bincount(self._groups, self.weights.square())
-        updated = (_SPARSITY * (determined + 0.1) / (squares + 1e-6))[self._groups]
-        updated = updated.clamp(
+        by_group = _SPARSITY * (determined + _EXTRA_EFFECTIVE_PARAMETERS) / (squares + 1e-6)
+        updated = by_group[self._groups].clamp(
             self._precisions / _PRECISION_CHANGE, _PRECISION_CHANGE * self._precisions
         )
-        self._precisions = updated.clamp(_LEAST_PRECISION, _LARGEST_PRECISION).where(
-            self._groups > 0, _BIAS_PRECISION
-        )
+        updated = updated.clamp(_LEAST_PRECISION, _LARGEST_PRECISION)
+        self._precisions = updated.where(self._groups > 0, _BIAS_PRECISION)
+
+
+def _linear_fit(u: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+    """A ridge regression of each row's median on its inputs and lags, and a robust log scale."""
+    centres = _centres(values)
+    medians = centres.nanmedian(2).values
+    design = torch.cat([_all_inputs(u, values), values.lags], 2)
+    used = ~medians.isnan()
+    ridge = torch.eye(design.shape[2], dtype=u.dtype)
+    coefficients = torch.linalg.solve(
+        design[used].T @ design[used] + ridge, design[used].T @ medians[used]
+    )
+    errors = (centres - (design @ coefficients)[..., None]).abs()
+    floor = _LEAST_SCALE_OVER_MEAN_ERROR * errors.nanmean() + 1e-6
+    scale = (_SD_OVER_MEDIAN_ERROR * errors.nanmedian()).clamp_min(floor)
+    return coefficients, scale.log().nan_to_num()  # the scale is NaN if no value is present
+
+
+def _log_normal_mass(low: Tensor, high: Tensor) -> Tensor:
+    """log(Φ(high) − Φ(low)), computed in the upper tail, where it does not round to zero."""
+    flipped = low + high < 0
+    low, high = (-high).where(flipped, low), (-low).where(flipped, high)
+    # erfc underflows soon after these limits, which differ so that the mass stays positive.
+    above_low = (low.clamp(max=30) / math.sqrt(2)).erfc()
+    above_high = (high.clamp(max=31) / math.sqrt(2)).erfc()
+    return ((above_low - above_high) / 2).clamp_min(1e-200).log()
 
 
 def _all_inputs(u: Tensor, values: Values) -> Tensor:
