@@ -18,9 +18,15 @@ from lfi_torch.posterior.smc import Population, Target, tempered_smc
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
 
+# The random search for the mode. Its steps end at about 0.0003 of the posterior's width.
+_SEARCH_ROUNDS, _SEARCH_SHRINKAGE = 50, 0.85
+_SURVIVORS, _TRIALS_EACH = 8, 16  # several points survive a round, so that modes can compete
+_REPEAT_PARTICLES = 500  # the second run only checks the first, so it can be smaller
+_MOST_NEAR_ROWS = 150  # enough to test a surrogate's coverage, and still near the posterior
+
 
 class DensityPosterior(Posterior):
-    """Draws come from tempered SMC, which runs once, on first use."""
+    """A posterior with a density. Its draws come from tempered SMC, run once on first use."""
 
     def __init__(self, target: Target, simulations: Simulations) -> None:
         super().__init__(target.prior.names, simulations)
@@ -29,7 +35,8 @@ class DensityPosterior(Posterior):
     @one_thread()
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Draws (n, d): the sampler's particles, moved by MCMC until nearly all are new."""
-        n, generator = checked_integer("n", n), seeded(seed)
+        n = checked_integer("n", n)
+        generator = seeded(seed)
         return self._target.prior.from_scaled(self._population.draw(n, generator))
 
     def log_prob(self, theta: Any) -> Tensor:
@@ -44,12 +51,14 @@ class DensityPosterior(Posterior):
     def map(self) -> Tensor:
         """The parameters (d,) of highest density, by a random search from the best particles."""
         # A shrinking random search needs no gradient, and copes with bounds and integers.
-        prior, population, generator = self._target.prior, self._population, seeded(0)
+        prior = self._target.prior
+        population = self._population
+        generator = seeded(0)
         x = population.x
-        for shrink in 0.85 ** torch.arange(50):
-            best = x[self.log_prob(prior.from_scaled(x)).topk(8).indices]
-            steps = shrink * population.proposal.steps(128, generator)
-            x = torch.cat([best, best.repeat(16, 1) + steps])
+        for shrink in _SEARCH_SHRINKAGE ** torch.arange(_SEARCH_ROUNDS):
+            best = x[self.log_prob(prior.from_scaled(x)).topk(_SURVIVORS).indices]
+            steps = shrink * population.proposal.steps(_SURVIVORS * _TRIALS_EACH, generator)
+            x = torch.cat([best, best.repeat(_TRIALS_EACH, 1) + steps])
         return prior.from_scaled(best[0])
 
     @one_thread()
@@ -75,15 +84,13 @@ class DensityPosterior(Posterior):
 
     @one_thread()
     def _sampler_finding(self) -> Finding | None:
-        first, second = (
-            self._population,
-            tempered_smc(self._target, seeded(1), self._simulated_points, 500),
-        )
+        first = self._population
+        second = tempered_smc(self._target, seeded(1), self._simulated_points, _REPEAT_PARTICLES)
         return sampler_finding(first.converged, first.x.numpy(), second.x.numpy())
 
     def _near_rows(self, x: Tensor) -> Tensor:
         """The rows of the scaled points `x` (n, d) where the posterior is highest."""
-        count = min(len(x) // 2, 150)
+        count = min(len(x) // 2, _MOST_NEAR_ROWS)
         return self._target.log_prob(x.cpu()).topk(count).indices.sort().values
 
     @property

@@ -24,8 +24,9 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.summaries import observed_values, rows_of
 
 _MIXTURE_DRAWS, _PRIOR_DRAWS = 9500, 500  # for a Monte Carlo error of about 0.01
+_CHUNK = 5000  # rows at a time, to bound the memory
 
-# What a likelihood gives for one entry of the data.
+# The kinds of entry in the data. Each gives a likelihood in different units.
 DENSITY, INTEGER, POINT_MASS, CONSTANT, REDUNDANT = "dipcr"
 _KINDS = {
     DENSITY: "continuous",
@@ -47,14 +48,14 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class ComparedData:
-    """What an evidence is the probability of. It holds no code, so a run can store it.
+    """A fingerprint of the data whose probability an evidence is. It holds no code to store.
 
     Attributes:
-        digest: of the observed values that were compared, after any summary.
-        summary: the summary's values on other data, by which two summaries are told apart; an
-            empty list if it takes no other data; None if there is no summary.
-        kinds: a letter for each of those values' columns; empty if they need not agree.
-        labels: of the compared values, as JSON; None if they have none.
+        digest: a hash of the observed values that were compared, after any summary.
+        summary: the summary function's values on other data, which tell two such functions apart.
+            It is empty if the function refuses other data, and None if there is no function.
+        kinds: a letter, such as `DENSITY`, for each compared column; empty if they need not agree.
+        labels: the compared values' labels, as JSON; None if they have none.
     """
 
     digest: str
@@ -101,10 +102,11 @@ class ComparedData:
 
 @dataclass(frozen=True)
 class EvidenceRecord:
-    """An evidence with all that a comparison needs.
+    """A log evidence and its standard error, with all that a comparison of models needs.
 
     Attributes:
-        doubts: the run's own reasons to distrust it.
+        data: what it is the probability of.
+        doubts: warnings about its accuracy. Stored runs hold them under this name.
     """
 
     value: float
@@ -121,7 +123,7 @@ class EvidenceRecord:
 
 
 def log_normalising_constant(population: Population, generator: Generator) -> Evidence:
-    """Of the population's target, with its Monte Carlo error."""
+    """The log normalising constant of the population's target, with its Monte Carlo error."""
     prior, mixture = population.target.prior, population.proposal
     x = torch.cat(
         [mixture.sample(_MIXTURE_DRAWS, generator), prior.draw_scaled(_PRIOR_DRAWS, generator)]
@@ -131,19 +133,20 @@ def log_normalising_constant(population: Population, generator: Generator) -> Ev
     log_proposal = torch.logaddexp(
         mixture.log_prob(x) + math.log(_MIXTURE_DRAWS), log_prior + math.log(_PRIOR_DRAWS)
     )
-    log_weights = in_chunks(population.target.log_prob, x, 5000) - log_proposal
-    shares = log_weights.softmax(0)
-    variance = float(shares.square().sum()) - 1 / len(x) + prior.normalising_variance
+    log_weights = in_chunks(population.target.log_prob, x, _CHUNK) - log_proposal
+    weights = log_weights.softmax(0)
+    variance = float(weights.square().sum()) - 1 / len(x) + prior.normalising_variance
     return Evidence(float(log_weights.logsumexp(0)), math.sqrt(max(variance, 0)))
 
 
 def _digest(values: Array) -> str:
-    """To six significant digits, so that single precision gives the same."""
-    seen = values[~np.isnan(values)] + 0.0
+    """A hash of `values` to six significant digits, so that single precision gives the same."""
+    seen = values[~np.isnan(values)] + 0.0  # adding zero turns −0 into 0
     return hashlib.sha256(" ".join(map("{:.5e}".format, seen.tolist())).encode()).hexdigest()
 
 
 def _probe(problem: Problem) -> list[float]:
+    """The summary of a fixed perturbation of the data, as a fingerprint of the summary function."""
     summariser = (problem.measurement or problem).summariser
     example = rows_of(problem.observed)[0] if problem.iid else problem.observed
     try:

@@ -9,6 +9,13 @@ from torch import Generator, Tensor
 from lfi_torch._utils.numerics import LOG_2PI, cluster_seeds, in_chunks
 from lfi_torch._utils.randomness import normal
 
+_CHUNK_ENTRIES = 2**19  # of the points' offsets from the means, to bound the memory
+_CORE_SHARE, _TAIL_SHARE = 0.85, 0.15  # enough wide draws to reach the tails, and few to waste
+_TAIL_WIDENING = 1.5  # over √d, since a normal's draws lie within about 1 / √d of one radius
+_COMPONENTS, _QUICK_COMPONENTS = (1, 3, 8, 20), (1, 4, 12)  # a proposal needs no finer choice
+_LEAST_POINTS = 5  # for each component and each of d + 1, so that its covariance is estimable
+_EM_STEPS = 10  # a proposal need not be converged, as Metropolis-Hastings corrects for it
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -24,13 +31,13 @@ class Mixture:
         return self.means[chosen] + self._noise(chosen, generator)
 
     def steps(self, n: int, generator: Generator) -> Tensor:
-        """Symmetric steps (n, d), each with the shape of one component."""
+        """Random-walk steps (n, d), each with zero mean and the covariance of one component."""
         chosen = torch.multinomial(self.weights, n, replacement=True, generator=generator)
         return self._noise(chosen, generator)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density (n,) of `x` (n, d)."""
-        size = 2**19 // self.means.numel()
+        size = _CHUNK_ENTRIES // self.means.numel()
         return in_chunks(lambda rows: self.log_joint(rows).logsumexp(0), x, size)
 
     def log_joint(self, x: Tensor) -> Tensor:
@@ -40,15 +47,16 @@ class Mixture:
         return constant[:, None] - 0.5 * (white.square().sum(1) + x.shape[1] * LOG_2PI)
 
     def with_tails(self) -> "Mixture":
-        """With a wider copy of each component, so that no tail of the target is starved."""
-        widening = 1 + 1.5 / math.sqrt(self.means.shape[1])
+        """This mixture plus a wider copy of each component, to cover the target's tails."""
+        widening = 1 + _TAIL_WIDENING / math.sqrt(self.means.shape[1])
         return Mixture(
-            torch.cat([0.85 * self.weights, 0.15 * self.weights]),
+            torch.cat([_CORE_SHARE * self.weights, _TAIL_SHARE * self.weights]),
             self.means.repeat(2, 1),
             torch.cat([self.roots, widening * self.roots]),
         )
 
     def _noise(self, chosen: Tensor, generator: Generator) -> Tensor:
+        """Zero-mean draws (n, d) with the covariances of the `chosen` (n,) components."""
         white = normal(len(chosen), self.means.shape[1], 1, generator=generator)
         if self.roots[0].numel() <= 4 * len(self.roots):
             return (self.roots[chosen] @ white)[..., 0]
@@ -65,31 +73,35 @@ def fit_mixture(
     stops at the first number of components that does no better.
     """
     points = points.unique(dim=0)  # a component would collapse onto copies of one point
-    n, dimension = effective_size or len(points), points.shape[1]
-    penalty = 0.25 * math.log(n) * (dimension + 1) * (dimension + 2)
+    n = effective_size or len(points)
+    dimension = points.shape[1]
+    parameters_each = (dimension + 1) * (dimension + 2) / 2  # a weight, a mean and a covariance
+    penalty = 0.5 * math.log(n) * parameters_each
     fits, scores = [], []
-    for count in (1, 4, 12) if quick else (1, 3, 8, 20):
-        if count > 1 and n < 5 * count * (dimension + 1):
+    for count in _QUICK_COMPONENTS if quick else _COMPONENTS:
+        if count > 1 and n < _LEAST_POINTS * count * (dimension + 1):
             break
         fits.append(_expectation_maximisation(points, cluster_seeds(points, count, generator)))
-        fit = n * float(fits[-1].log_prob(points).mean())
-        scores.append(fit - penalty * len(fits[-1].weights))
+        log_likelihood = n * float(fits[-1].log_prob(points).mean())
+        scores.append(log_likelihood - penalty * len(fits[-1].weights))
         if len(scores) > (1 if quick else 2) and scores[-1] < max(scores):
             break
     return fits[scores.index(max(scores))]
 
 
-def _expectation_maximisation(points: Tensor, shares: Tensor) -> Mixture:
+def _expectation_maximisation(points: Tensor, responsibilities: Tensor) -> Mixture:
+    """EM from the `responsibilities` (c, n), dropping components with too few points."""
     dimension = points.shape[1]
-    for _ in range(1 if len(shares) == 1 else 10):
-        counts = shares.sum(1)
+    for _ in range(1 if len(responsibilities) == 1 else _EM_STEPS):
+        counts = responsibilities.sum(1)
         kept = counts >= counts.max().clamp(max=dimension + 2)
-        shares, counts = shares[kept], counts[kept]
-        means = shares @ points / counts[:, None]
+        responsibilities, counts = responsibilities[kept], counts[kept]
+        means = responsibilities @ points / counts[:, None]
         centred = points - means[:, None]
-        covariances = (centred.mT * shares[:, None]) @ centred / counts[:, None, None]
+        covariances = (centred.mT * responsibilities[:, None]) @ centred / counts[:, None, None]
+        # The ridge matters only where a component has barely more points than dimensions.
         ridge = covariances.diagonal(0, 1, 2) * (1e-9 + (dimension / counts[:, None]) ** 4) + 1e-24
         roots = torch.linalg.cholesky(covariances + ridge.diag_embed())
         mixture = Mixture(counts / counts.sum(), means, roots)
-        shares = mixture.log_joint(points).softmax(0)
+        responsibilities = mixture.log_joint(points).softmax(0)
     return mixture

@@ -35,11 +35,13 @@ if TYPE_CHECKING:
 _COLUMNS = "mean", "sd", "5%", "median", "95%"
 EARLIER_SHARE = 0.8  # of the simulations, for the check that the answer has settled
 _NUMERICAL_FAULTS = ArithmeticError, RuntimeError, np.linalg.LinAlgError
-REFERENCE_DRAWS = 4000
+REFERENCE_DRAWS = 4000  # the Monte Carlo error of a mean is then under 0.02 sd
+_CHECK_PRIOR_DRAWS = 8000  # enough to place the 0.1% quantile, which the edge check uses
+_PLOT_PRIOR_DRAWS = 100_000  # only a few fall in the range of a narrow posterior's plot
 
 
 class FittedOutputs(NamedTuple):
-    """Arrays whose later axes have the shape of one output."""
+    """The data and the model's fit to them. Each array's later axes are those of one output."""
 
     observed: Array  # a row for each independent draw, with NaN at the gaps
     outputs: Array  # the model's, at posterior draws
@@ -47,15 +49,31 @@ class FittedOutputs(NamedTuple):
 
 
 class Posterior(ABC):
-    """What the simulations say about the parameters.
+    """The result of `lfi.infer`: a distribution over the d inferred parameters.
+
+    Tensors are float64, on the CPU and in the user's units. A feature that the method lacks, such
+    as `predict` after ABC, raises an error that names a method which has it.
 
     Attributes:
         names: the d parameters' names, in the order of every `theta`.
         simulations: all that the run holds, failures included. Outputs are free of `noise`.
         notes: what the method chose, in plain words.
-        warnings: the method's reasons to doubt the result. `check` adds its own.
-        prior: None for a loaded run.
+        warnings: the method's own warnings about the result. `check` adds others.
+        prior: the problem's prior; None for a loaded run.
         observed_summaries: (k,), or (m, k) for independent draws.
+
+    Example:
+        >>> noise = lfi.noise.Normal(1.0)
+        >>> problem = lfi.Problem({"mu": stats.norm()}, lambda t, rng: t, [1.0], noise=noise)
+        >>> posterior = lfi.infer(problem, budget=10, seed=0, progress=False)
+        >>> posterior.sample(200, seed=0).shape
+        torch.Size([200, 1])
+        >>> round(float(posterior.expectation(lambda theta: theta[:, 0])), 1)
+        0.5
+        >>> posterior.check()["edge"].passed
+        True
+        >>> posterior.predict(50, seed=0).shape
+        torch.Size([50, 1])
     """
 
     prior: Prior | None = None
@@ -71,7 +89,12 @@ class Posterior(ABC):
 
     @abstractmethod
     def sample(self, n: int, seed: int | None = None) -> Tensor:
-        """Equally weighted draws (n, d), in the user's units and inside the prior."""
+        """Equally weighted draws (n, d), in the user's units and inside the prior.
+
+        Args:
+            n: the number of draws.
+            seed: fixes the draws. By default they differ from call to call.
+        """
 
     @abstractmethod
     def log_prob(self, theta: Any) -> Tensor:
@@ -96,12 +119,17 @@ class Posterior(ABC):
         return values_at(f, self.reference_draws).mean(0)
 
     def summary(self) -> str:
-        """Each parameter's mean, spread and quantiles, the method's notes, and all warnings."""
+        """A table to print: each parameter's mean, sd and quantiles, then notes and warnings."""
         table = as_text(["", *_COLUMNS], self._table())
         return "\n".join([table, *self._remarks(self.check().warnings)])
 
     def check(self) -> Report:
-        """Whether to trust this posterior, in plain words. It spends no simulations."""
+        """Run the diagnostics that need no new simulations, and return their `Report`.
+
+        Where the method allows, they test the surrogate's held-out predictions, the fit to the
+        observation, the change over the last simulations, the sampler, the prior's edges, and
+        whether the data inform each parameter. `lfi.checks` has those that simulate.
+        """
         findings = self._findings  # which may add to the warnings
         others = [words for words in self.warnings if words not in map(str, findings)]
         return Report([*findings, *(Finding("method", False, words) for words in others)])
@@ -122,8 +150,10 @@ class Posterior(ABC):
         """Posterior predictive draws (n, *output shape) from the emulator, gaps included.
 
         Args:
+            n: the number of draws.
             noise: whether to add the problem's measurement error. A random simulator's own
                 variation is always there.
+            seed: fixes the draws.
         """
         raise self._unsupported(
             "an emulator to predict with", "or lfi.checks.predictive, which simulates"
@@ -141,7 +171,11 @@ class Posterior(ABC):
         raise self._unsupported("a posterior density to serve as a prior")
 
     def plot(self, truth: Any = None) -> "Figure":
-        """A corner plot, with the prior, and any `truth`: (d,), or a dict. It is not shown."""
+        """A corner plot of the posterior, with the prior. The figure is returned, not shown.
+
+        Args:
+            truth: parameters to mark, as values (d,) or a dict by name.
+        """
         return self._corner(truth)
 
     def to_arviz(self, n: int = 1000, chains: int = 4, seed: int | None = 0) -> Any:
@@ -172,7 +206,8 @@ class Posterior(ABC):
 
         It holds the simulations, 4,000 draws, the MAP, the notes, any evidence and the checks.
         """
-        table, findings = self.simulations, [asdict(finding) for finding in self.check()]
+        table = self.simulations
+        findings = [asdict(finding) for finding in self.check()]
         facts = {
             "names": self.names,
             **table.annotations(),
@@ -189,7 +224,12 @@ class Posterior(ABC):
         write_archive(Path(path).expanduser(), facts, arrays)
 
     def condition(self, observed: Any, noise: Any = None) -> "Posterior":
-        """The posterior for other data from the same simulations, if the method can give it."""
+        """The posterior for other data from the same simulations, if the method can give it.
+
+        Args:
+            observed: the new data, shaped like the problem's.
+            noise: their measurement error. By default the problem's.
+        """
         raise self._unsupported("a way to condition on other data")
 
     def earlier(self, n: int) -> "Posterior | None":
@@ -242,14 +282,14 @@ class Posterior(ABC):
         return records, []
 
     def _stored_evidence(self) -> dict[str, Any]:
-        """As JSON: the evidence, or why there is none."""
+        """The evidence as JSON, or the reason why there is none."""
         try:
             return asdict(self._evidence)
         except (Unsupported, *_NUMERICAL_FAULTS) as error:
             return {"refusal": str(error)}
 
     def _error_for_stopping(self, tolerance: float) -> float:
-        """The error to hold against `tolerance`, in posterior sds; infinite if it is not known."""
+        """The error to compare with `tolerance`, in posterior sds; infinite if it is not known."""
         return math.inf
 
     def _table(self) -> list[list[str]]:
@@ -265,11 +305,11 @@ class Posterior(ABC):
 
     @cached_property
     def _held_out(self) -> checks.HeldOut | None:
-        """None if the method has no surrogate of the simulations."""
+        """The surrogate's held-out predictions; None if the method has no surrogate."""
         return None
 
     def _fitted_outputs(self) -> FittedOutputs | None:
-        """None if the method has no emulator of the noise-free outputs."""
+        """The fit to the data; None if the method has no emulator of the noise-free outputs."""
         return None
 
     def _sampler_finding(self) -> Finding | None:
@@ -284,9 +324,12 @@ class Posterior(ABC):
             "sampler": self._sampler_finding,
         }
         if self.prior is not None:
-            draws, usual = self.reference_draws.numpy(), self.prior.sample(8000, seed=0).numpy()
-            makers["edge"] = partial(checks.edge_finding, self.prior, draws, usual)
-            makers["information"] = partial(checks.information_finding, self.names, draws, usual)
+            draws = self.reference_draws.numpy()
+            prior_draws = self.prior.sample(_CHECK_PRIOR_DRAWS, seed=0).numpy()
+            makers["edge"] = partial(checks.edge_finding, self.prior, draws, prior_draws)
+            makers["information"] = partial(
+                checks.information_finding, self.names, draws, prior_draws
+            )
         return makers
 
     @cached_property
@@ -306,7 +349,8 @@ class Posterior(ABC):
     def _beside_the_observation(self) -> tuple[Tensor, Tensor, Array]:
         """The successes' parameters (n, d) and data (n, k), and the observed data (m, k)."""
         assert self.observed_summaries is not None
-        table, good = self._compared, ~self._compared.failed
+        table = self._compared
+        good = ~table.failed
         return table.theta[good], table.summaries[good], np.atleast_2d(self.observed_summaries)
 
     def _observation_finding(self) -> Finding | None:
@@ -341,11 +385,14 @@ class Posterior(ABC):
     def _corner(self, truth: Any, paths: tuple[Array, Array] | None = None) -> "Figure":
         from lfi_torch.posterior.plots import corner
 
-        usual = None if self.prior is None else self.prior.sample(100_000, seed=0).numpy()
-        draws, fixed = self.reference_draws.numpy(), self.simulations.fixed
+        prior_draws = (
+            None if self.prior is None else self.prior.sample(_PLOT_PRIOR_DRAWS, seed=0).numpy()
+        )
+        draws = self.reference_draws.numpy()
+        fixed = self.simulations.fixed
         if isinstance(truth, Mapping):
             truth = {name: value for name, value in truth.items() if name not in fixed}
-        return corner(draws, self.names, checked_truth(truth, self.names), paths, usual)
+        return corner(draws, self.names, checked_truth(truth, self.names), paths, prior_draws)
 
 
 def checked_truth(truth: Any, names: Sequence[str]) -> Array | None:
