@@ -79,6 +79,9 @@ def infer(
         tolerance: stop before the budget is spent, once the posterior's estimated error is below
             this many of its standard deviations.
 
+    Returns:
+        The method's `Posterior`, which also holds the simulations.
+
     Example:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 0.1), 0.5)
         >>> posterior = lfi.infer(problem, budget=12, seed=0, progress=False)
@@ -110,7 +113,7 @@ def infer(
         tolerance=tolerance,
     )
     try:
-        # A conductor has still to learn from its last results, even if it may ask for no more.
+        # A `Conductor` must still process its last results, even if it may ask for no more.
         unfinished = driver.own_finished < budget or isinstance(driver.learner, Conductor)
         simulating = problem.simulator is not None and unfinished
         if simulating and not execution.open_loop(driver).run(deadline):
@@ -161,7 +164,7 @@ def open_evaluator(
 
 
 class Run:
-    """The driver by hand, for simulations that run elsewhere: `ask`, `tell`, `posterior`.
+    """An ask-and-tell interface, for simulations that run elsewhere.
 
     With a `directory`, every call is stored, and a new `Run` on it carries on. It holds the
     directory until `close`, the end of a `with` block, or a newer run in the same process.
@@ -229,11 +232,13 @@ class Run:
         There are fewer once `budget` is near, or if the method must first be told pending results.
         There are none once the `tolerance` is reached.
         """
-        n, table, method = checked_integer("n", n), self._driver.table, self._driver.method
+        n = checked_integer("n", n)
+        table, method = self._driver.table, self._driver.method
         n = n if self.remaining is None else min(n, self.remaining)
         if n:
             method.capabilities.check_request(type(method).__name__, table.issued + n)
-        first, tolerance = table.issued, self._driver.setting.tolerance or 0
+        first = table.issued
+        tolerance = self._driver.setting.tolerance or 0
         error = self._driver.error_if_due() if n and table.finished == first else None
         if n and (error is None or error > tolerance):
             self._driver.propose(n)
@@ -249,6 +254,10 @@ class Run:
         """Record the simulator's output for each id: all of them or, on an error, none.
 
         NaN, None or an exception in place of an output records a failure.
+
+        Args:
+            ids: (n,), from `ask` and in any order; or a single id, with a single output.
+            outputs: n outputs, each shaped like the observed data.
         """
         if np.ndim(ids) == 0:
             ids, outputs = [ids], [outputs]
@@ -256,7 +265,8 @@ class Run:
         outputs = listed_outputs(self._driver.problem.summariser, outputs)
         if not hasattr(outputs, "__len__") or len(outputs) != len(ids):
             raise ValueError(f"outputs must hold one output for each of the {len(ids)} ids.")
-        table, seen = self._driver.table, set()
+        table = self._driver.table
+        seen = set()
         for index in ids:
             if index >= table.issued:
                 raise ValueError(
@@ -297,6 +307,12 @@ def load(directory: PathLike) -> StoredPosterior:
     """The simulations and posterior draws in a run's directory, or in a file from `save`.
 
     It needs no user code, and executes none.
+
+    Args:
+        directory: the `directory=` of a run, or the path that was given to `Posterior.save`.
+
+    Returns:
+        A `Posterior` that holds the stored draws, but not the fitted surrogate.
     """
     path = Path(directory).expanduser().resolve()
     if path.is_file():
@@ -339,7 +355,7 @@ def read_simulations(
     usual_order: Sequence[str] = (),
     most: int | None = None,
 ) -> Simulations:
-    """Those of a table, a stored run or a saved posterior. The rest is as in `read_table`."""
+    """The simulations in a table, a run or a saved posterior. See `read_table` for the options."""
     path = Path(source).expanduser()
     if path.is_dir() or (zipfile.is_zipfile(path) and path.suffix not in (".xlsx", ".ods")):
         return load(path).simulations

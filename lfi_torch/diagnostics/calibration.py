@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRUTHS, _RUNS = 102, 103  # streams of the seed
-_DRAWS = 1000
+_DRAWS = 1000  # of each posterior; the ranks then have a resolution of 0.001
+_SIGNIFICANCE = 0.05  # shared among the parameters by Bonferroni's correction
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Calibration:
 
     def summary(self) -> str:
         """Each parameter's coverage, and what a fault in its ranks suggests."""
-        width, limit = max(map(len, self.names)), 0.05 / len(self.names)
+        width = max(map(len, self.names))
+        limit = _SIGNIFICANCE / len(self.names)
         lines = [f"{'':{width}}  50% holds  90% holds        p"]
         columns = self.coverage(0.5), self.coverage(0.9), self.p_values, self.ranks.T
         for name, half, most, p, ranks in zip(self.names, *columns):
@@ -92,12 +94,31 @@ def calibration(
     progress: bool = True,
     **options: Any,
 ) -> Calibration:
-    """Run `method` on data simulated from the prior, to see how often it finds the truth.
+    """Simulation-based calibration: run `method` on data simulated from the prior.
+
+    If the posteriors are right, the true parameters' ranks among their draws are uniform (Talts et
+    al. 2018, arXiv:1804.06788).
 
     Args:
+        problem: gives the prior, the simulator, and the shape of the data.
+        method: by default `lfi.EmulatedLikelihood()`.
         budget: for each data set, so that about `datasets` × `budget` simulations are run.
+        datasets: how many data sets to simulate.
+        seed: fixes the data sets and the runs.
         directory: gets a folder for each run. The same call resumes.
+        progress: whether to show a progress bar.
         options: those of `lfi.infer`, such as `workers` and `timeout`.
+
+    Returns:
+        The ranks (datasets, d), with their `coverage`, `summary` and `plot`.
+
+    Example:
+        >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
+        >>> result = lfi.checks.calibration(
+        ...     problem, lfi.RejectionABC(), budget=500, datasets=4, progress=False
+        ... )
+        >>> result.ranks.shape
+        (4, 1)
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an lfi.Problem; got {problem!r}.")

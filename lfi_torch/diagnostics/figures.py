@@ -13,7 +13,7 @@ from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.plots import histogram_bins
 from lfi_torch.problem.arrays import Array
 
-_MOST_SUMMARIES, _MOST_POINTS = 12, 5000
+_MOST_SUMMARIES, _MOST_POINTS = 12, 5000  # more panels or points would be unreadable
 
 
 def fit_figure(held_out: HeldOut) -> Figure:

@@ -12,7 +12,11 @@ from lfi_torch.posterior.result import Posterior, checked_truth
 
 
 def fit(posterior: Posterior) -> Figure:
-    """The surrogate's predictions of held-out simulations near the observation."""
+    """The surrogate's predictions of held-out simulations near the observation.
+
+    Args:
+        posterior: a result of `EmulatedLikelihood` or `BOLFI`, and not a loaded one.
+    """
     if posterior._held_out is None:
         raise ValueError(
             "plots.fit needs a result of EmulatedLikelihood or BOLFI that lfi.infer returned. A "
@@ -28,6 +32,7 @@ def outputs(posterior: Posterior, x: Any = None, labels: Sequence[str] | None = 
     panel for each place on the shorter one.
 
     Args:
+        posterior: a result of the default method, for a problem with no `summary`.
         x: the horizontal position of each value in a panel, such as its time.
         labels: a title for each panel.
     """
@@ -41,13 +46,28 @@ def outputs(posterior: Posterior, x: Any = None, labels: Sequence[str] | None = 
 
 
 def simulations(posterior: Posterior) -> Figure:
-    """Each parameter's simulated values in order, with the failures and the posterior's range."""
+    """Each parameter's simulated values in order, with the failures and the posterior's range.
+
+    Args:
+        posterior: a result of any method, or a loaded run.
+
+    Example:
+        >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
+        >>> posterior = lfi.infer(problem, lfi.RejectionABC(), budget=500, seed=0, progress=False)
+        >>> lfi.plots.simulations(posterior).savefig("simulations.png")
+    """
     table, draws = posterior.simulations, posterior.reference_draws.numpy()
     return order_figure(posterior.names, table.theta.numpy(), table.failed.numpy(), draws)
 
 
 def progress(posterior: Posterior, truth: Any = None, steps: int = 5) -> Figure:
-    """The posterior's intervals at `steps` points in the budget, each of which costs a refit."""
+    """The posterior's intervals as the simulations accumulate, to show whether it has converged.
+
+    Args:
+        posterior: a result that can be refitted to fewer simulations; see `Posterior.earlier`.
+        truth: parameters to mark, as values (d,) or a dict by name.
+        steps: the number of points in the budget. Each but the last costs a refit.
+    """
     marked, total = checked_truth(truth, posterior.names), len(posterior.simulations)
     sizes = np.unique(
         np.linspace(0, total, checked_integer("steps", steps, least=2) + 1).astype(int)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STREAM = 101  # apart from the noise of a run that has the same seed
+_SIGNIFICANCE = 0.05  # shared among the summaries by Bonferroni's correction
+_T_TEST_STRICTNESS = 10  # divides that level for the t test, as summaries may not be normal
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Predictive:
 
     @property
     def p_values(self) -> Array:
-        """Two-sided, for each summary (k,). Many draws get a Kolmogorov-Smirnov test."""
+        """Each summary's two-sided p-value (k,); for i.i.d. data, by Kolmogorov-Smirnov."""
         replicates = self.replicates
         if len(self.observed) > 1:
             return stats.ks_2samp(replicates, self.observed, method="asymp").pvalue
@@ -52,13 +54,13 @@ class Predictive:
     def summary(self) -> str:
         """Which summaries the simulations seldom reach, in plain words."""
         n, p_values = len(self.replicates), self.p_values
-        limit = 0.05 / len(p_values)
+        limit = _SIGNIFICANCE / len(p_values)
         faulty = p_values <= limit
         if len(self.observed) == 1 and n > 1:
-            # So few may be unable to give a p that small. Lying far outside them all then counts.
+            # Few replicates cannot give a rank that extreme, so a t test is tried as well.
             replicates, seen = self.replicates, self.observed[0]
             outside = (seen < replicates.min(0)) | (seen > replicates.max(0))
-            margin = stats.t.isf(limit / 10, n - 1) * replicates.std(0, ddof=1)
+            margin = stats.t.isf(limit / _T_TEST_STRICTNESS, n - 1) * replicates.std(0, ddof=1)
             faulty |= outside & (np.abs(seen - replicates.mean(0)) > margin)
         off = np.flatnonzero(faulty).tolist()
         count = f"{n} predictive simulations; {len(self.simulations) - n} more failed."
@@ -80,9 +82,23 @@ class Predictive:
 def predictive(
     problem: Problem, posterior: Posterior, *, budget: int, seed: int = 0, **options: Any
 ) -> Predictive:
-    """Simulate at `budget` draws of `posterior`, to compare with the observation.
+    """A posterior predictive check: simulate at posterior draws, and compare with the data.
 
-    `options` are those of `lfi.infer`, such as `workers`, `timeout` and `directory`.
+    Args:
+        problem: the problem that `posterior` was fitted to.
+        posterior: a result of `lfi.infer` or `lfi.load`.
+        budget: the number of new simulations.
+        seed: fixes the draws and the simulations.
+        options: those of `lfi.infer`, such as `workers`, `timeout` and `directory`.
+
+    Returns:
+        The replicated summaries (n, k), with their `p_values`, `summary` and `plot`.
+
+    Example:
+        >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
+        >>> posterior = lfi.infer(problem, lfi.RejectionABC(), budget=500, seed=0, progress=False)
+        >>> lfi.checks.predictive(problem, posterior, budget=50, progress=False).replicates.shape
+        (50, 1)
     """
     if not isinstance(problem, Problem) or not isinstance(posterior, Posterior):
         raise TypeError("predictive takes the problem, and then its posterior from lfi.infer.")

@@ -9,20 +9,29 @@ from lfi_torch._utils.numerics import one_thread
 from lfi_torch._utils.randomness import borrowed_global_state, seeded
 from lfi_torch.problem.arrays import as_array, require_finite
 
-_WIDTH, _STEPS, _BATCH = 64, 1200, 256
-_LEAST_DRAWS = 20
+# The classifier and its training are fixed, so that scores can be compared with each other.
+_WIDTH, _STEPS, _BATCH, _LEARNING_RATE = 64, 1200, 256, 0.01
+_LEAST_DRAWS = 20  # in each set; fewer would leave almost none to test on
 
 
 @one_thread()
 def c2st(reference: Any, draws: Any, seed: int = 0) -> float:
-    """How well a classifier tells two sets of draws apart: 0.5 if it cannot, and 1 at worst.
-
-    It is the accuracy of a network with two hidden layers, on the quarter of the draws that it was
-    not trained on. With 10,000 draws in each set, its standard error is about 0.007.
+    """The classifier two-sample test (Lopez-Paz and Oquab 2017, arXiv:1610.06545).
 
     Args:
-        reference: (n, d), such as `task.reference(n)`.
-        draws: (m, d). The larger set is cut to the size of the smaller.
+        reference: draws (n, d), such as `task.reference(n)`.
+        draws: draws (m, d). The larger set is cut to the size of the smaller.
+        seed: fixes the split and the training.
+
+    Returns:
+        The accuracy of a network with two hidden layers, on the quarter of the draws that it was
+        not trained on: 0.5 if it cannot tell the sets apart, and 1 at worst. With 10,000 draws in
+        each set, its standard error is about 0.007.
+
+    Example:
+        >>> a, b = np.random.default_rng(0).normal(size=(2, 200, 1))
+        >>> lfi.checks.c2st(a, b + 20)
+        1.0
     """
     sets = []
     for name, value in {"reference": reference, "draws": draws}.items():
@@ -48,7 +57,9 @@ def c2st(reference: Any, draws: Any, seed: int = 0) -> float:
             nn.Linear(_WIDTH, 1),
         ).float()
         optimiser = torch.optim.Adam(network.parameters(), fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=_STEPS)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimiser, _LEARNING_RATE, total_steps=_STEPS
+        )
         for rows in train[torch.randint(len(train), (_STEPS, _BATCH))]:
             optimiser.zero_grad()
             logits = network(points[rows])[:, 0]

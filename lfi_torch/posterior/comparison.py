@@ -36,7 +36,7 @@ class Comparison:
         bayes_factors: each model's evidence over that of the most probable one.
         probabilities: the posterior probability of each model, if one of them is true.
         notes: how the comparison was made.
-        warnings: reasons to doubt it.
+        warnings: about the accuracy of the evidences.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Comparison:
         self.bayes_factors = {name: math.exp(records[name].value - best.value) for name in names}
         self.probabilities = dict(zip(names, softmax([scores[name] for name in names]).tolist()))
         self.notes = notes + [_SUMMARY_CAVEAT] * (best.data.summary is not None)
-        self.warnings = [f"{name}: {doubt}" for name in names for doubt in records[name].doubts]
+        self.warnings = [f"{name}: {words}" for name in names for words in records[name].doubts]
         gap, error = (
             scores[names[0]] - scores[names[1]],
             math.hypot(*list(self.errors.values())[:2]),
@@ -101,6 +101,9 @@ def compare(
     Args:
         posteriors: a model's name -> its result.
         prior_probabilities: a model's name -> its weight before the data. By default all equal.
+
+    Returns:
+        A `Comparison`, which prints as a table with the most probable model first.
 
     Example:
         >>> def fit(sd):

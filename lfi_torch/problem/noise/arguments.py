@@ -13,7 +13,7 @@ from lfi_torch.problem.arrays import Array, as_array
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.signature import entry_names
 
-FIXED = -1
+FIXED = -1  # in place of a column of theta, for an argument that is a number
 
 
 @dataclass(frozen=True)

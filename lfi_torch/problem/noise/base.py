@@ -21,7 +21,7 @@ from lfi_torch.problem.labels import Labels, is_labelled
 from lfi_torch.problem.noise.arguments import Argument, bind_argument, entries_of
 from lfi_torch.problem.prior import Prior
 
-TINY = 1e-300
+TINY = 1e-300  # a floor that keeps logarithms and normal quantiles finite
 
 
 class Noise(ABC):

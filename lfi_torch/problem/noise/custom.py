@@ -15,7 +15,9 @@ from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.signature import Signature
 
 _RELATIVE_STEP = 1e-4  # of the finite differences in the output
-_RESIDUAL_DRAWS = 4000
+_RESIDUAL_DRAWS = 4000  # enough to resolve residuals out to about 3.5 sd
+_LEAST_RELATIVE_SIZE = 1e-3  # of the largest output, so that an output near zero gets a usable step
+_PROBES = 7  # an unusual size, so that a function which mixes up its axes gives a wrong shape
 
 
 @contextmanager
@@ -41,7 +43,8 @@ class CustomNoise(Noise):
 
     def bind(self, prior: Prior, shape: tuple[int, ...], observed: Tensor) -> Self:
         """Try the function, and find which parameters its distribution depends on."""
-        bound, theta = copy.copy(self), prior.sample(7, seed=0)
+        bound = copy.copy(self)
+        theta = prior.sample(_PROBES, seed=0)
         bound._shape, bound._parameters, bound._signature = shape, [], prior.signature
         # Any noise for counts, probabilities or positive values is defined at one half.
         output = theta.new_full((len(theta), observed.shape[1]), 0.5)
@@ -80,7 +83,8 @@ class CustomNoise(Noise):
             weights, counts = 1 / law.variance.reshape(output.shape), (~observed.isnan()).sum(0)
             errors = observed.nansum(0) - counts * law.mean.reshape(output.shape)
             return weights * errors, weights * counts
-        step = _RELATIVE_STEP * (output.abs() + 1e-3 * output.abs().amax(1, keepdim=True) + 1e-100)
+        floor = _LEAST_RELATIVE_SIZE * output.abs().amax(1, keepdim=True)
+        step = _RELATIVE_STEP * (output.abs() + floor + 1e-100)
         below, here, above = (
             self._log_densities(observed, output + side * step, theta) for side in (-1, 0, 1)
         )

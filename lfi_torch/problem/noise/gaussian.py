@@ -22,6 +22,8 @@ from lfi_torch.problem.noise.arguments import covariance_matrix, entries_of
 from lfi_torch.problem.noise.base import TINY, Noise
 from lfi_torch.problem.prior import Prior
 
+_CHUNK_ENTRIES = 2**22  # of the covariance matrices in one batch, to bound the memory
+
 
 class GaussianNoise(Noise):
     """What `Normal` and `LogNormal` share.
@@ -149,7 +151,7 @@ class GaussianNoise(Noise):
             columns = rows[index, :, None] if len(total) > 1 else rows[index].T[None]
             return f(torch.linalg.cholesky(total), columns).flatten(0, 1)
 
-        size = 2**22 // covariance.numel() + 1 if self.parameters else len(rows)
+        size = _CHUNK_ENTRIES // covariance.numel() + 1 if self.parameters else len(rows)
         return in_chunks(apply, torch.arange(len(rows)), size)
 
 
@@ -188,6 +190,10 @@ class LogNormal(GaussianNoise):
     Args:
         sigma: the sd of the errors' logarithm. 0.1 is about ±10%.
         discrepancy: the sd of the model's own error on the log scale, or its covariance (k, k).
+
+    Example:
+        >>> prior, noise = {"level": stats.lognorm(1)}, lfi.noise.LogNormal(0.1)
+        >>> problem = lfi.Problem(prior, lambda t, rng: [t[0], 2 * t[0]], [0.9, 2.1], noise=noise)
     """
 
     support = 0.0, math.inf

@@ -57,7 +57,12 @@ class _Counts(IndependentNoise):
 
 
 class Poisson(_Counts):
-    """Counts whose mean is the output."""
+    """Counts whose mean is the output.
+
+    Example:
+        >>> prior, noise = {"rate": stats.gamma(2)}, lfi.noise.Poisson()
+        >>> problem = lfi.Problem(prior, lambda t, rng: [t[0], 2 * t[0]], [1, 5], noise=noise)
+    """
 
     def __init__(self) -> None:
         self._take()
