@@ -9,6 +9,7 @@ Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _LONGEST_STEP = 1.5  # in any coordinate; they are log hyperparameters, so this is a factor of 4.5
 _ARMIJO = 1e-4  # the share of its predicted reduction that a step must achieve
+_GROWTH, _BACKTRACK = 3, 0.3  # of the step size, so that one success about undoes one failure
 
 
 def minimise(
@@ -53,5 +54,5 @@ def minimise(
         x = (x + step).where(better[:, None], x)
         gradient = new_gradient.where(better[:, None], gradient)
         value = new_value.where(better, value)
-        step_size = torch.where(better, (3 * step_size).clamp(max=1), 0.3 * step_size)
+        step_size = torch.where(better, (_GROWTH * step_size).clamp(max=1), _BACKTRACK * step_size)
     return x, value

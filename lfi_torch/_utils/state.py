@@ -6,6 +6,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+_REFIT_GROWTH = 1.2  # with geometric spacing, all the refits cost a few times the last one
+
 
 def prefixed(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """`state`, with `prefix` in front of every key."""
@@ -29,4 +31,4 @@ def to_tensors(state: Mapping[str, ndarray]) -> dict[str, Tensor]:
 
 def refit_is_due(size: int, size_at_last_fit: int) -> bool:
     """Hyperparameters are fitted afresh whenever the data have grown by a fifth."""
-    return size >= 1.2 * size_at_last_fit
+    return size >= _REFIT_GROWTH * size_at_last_fit

@@ -23,6 +23,7 @@ from lfi_torch.surrogates.gp.exact import ExactGP
 
 _CACHE_ENTRIES = 2**17  # of a cross-covariance matrix: a larger one falls out of the CPU's cache
 _BOTORCH_ROWS = 256  # GPyTorch forms the joint covariance of each call's points
+_LEAST_CHUNK = 16  # rows; with fewer, the time goes on calls
 
 
 class Predictions(NamedTuple):
@@ -97,7 +98,7 @@ class LookaheadGP:
         model = self.model
         features = None
         if isinstance(model, ExactGP):
-            rows = max(16, _CACHE_ENTRIES // (len(self.noise) * len(model.train_x)))
+            rows = max(_LEAST_CHUNK, _CACHE_ENTRIES // (len(self.noise) * len(model.train_x)))
             parts = [
                 self._regression.predict_with_features(chunk)
                 for chunk in pieces(model.x_scaling(x), rows)

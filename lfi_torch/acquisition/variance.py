@@ -41,6 +41,7 @@ _SAMPLED_NODES = 160  # more, since importance sampling spreads them less evenly
 _POOL_THINNING = 4  # the nodes are the best candidates, so a quarter of the usual pool is enough
 _NODE_CHUNK = 1024  # points at a time, to bound the memory
 _CANDIDATE_CHUNK = 128  # fewer, as each candidate is paired with every node
+_LAST_RESORT = -1e6  # a log weight far below any node's, yet finite so that it can be drawn
 
 
 class VarianceRule(Rule):
@@ -95,7 +96,7 @@ class RandMaxVar(MaxVar):
         log_remaining = self.acceptance.log_variance(self.acceptance.at(self._nodes)) - self._before
         log_weights = self._weights.log() + log_remaining + self._log_feasibility(self._nodes)
         # The pool counts only when pending points have crowded out every node.
-        spare = search.pool.new_full([len(search.pool)], -1e6)
+        spare = search.pool.new_full([len(search.pool)], _LAST_RESORT)
         x = torch.cat([self._nodes.cpu(), search.pool])
         return search.draw(x, torch.cat([log_weights.cpu(), spare]))
 

@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             getattr(module, chosen.command)(chosen.options)
     except KeyboardInterrupt:
         print("lfi: stopped. The same command resumes.", file=sys.stderr)
-        return 130
+        return 130  # the shell's code for Ctrl-C
     except Exception as error:
         if os.environ.get("LFI_DEBUG"):
             raise

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lfi_torch.posterior.result import Posterior
 
 _TARGET = "a run's directory, for its stored posterior; or its config, to bring that up to date"
+_WAIT_SECONDS = 5.0  # for another command, such as a brief `tell`, to release the run
 
 
 def status(arguments: Sequence[str]) -> None:
@@ -122,7 +123,8 @@ def _posterior(
         facts, finished = store.facts(), store.counts()[1]
     config.budget = facts.get("budget", config.budget)  # a flag may have raised it
     current = facts.get("posterior", {}).get("simulations") == finished
-    with open_run(config, wait=5.0) as by_hand:  # this also refuses a config that has changed
+    # Opening the run also refuses a config that has changed.
+    with open_run(config, wait=_WAIT_SECONDS) as by_hand:
         return lfi.load(config.directory) if current and not refit else by_hand.posterior()
 
 

@@ -12,7 +12,7 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.running.job import summarise
 from lfi_torch.tables.table import opened_table
 
-_STDERR_CHARACTERS = 4000
+_STDERR_CHARACTERS = 4000  # the end of a failed job's log, where its error usually is
 
 
 def table_results(path: Path, problem: Problem, config: Namespace) -> tuple[Any, list[Any]]:

@@ -56,6 +56,8 @@ _TEST_ROWS = 10_000  # in each sample of the test of given parameters, to bound 
 _FALSE_ALARMS = 1e-4  # of that test, over all projections: a refusal stops the run
 
 MAX_SIMULATIONS = 1_000_000  # every round trains on all of its simulations, in memory
+_PRIOR_PROBES = 4096  # draws; enough to place the prior's 1% and 99% quantiles
+_SPARE_DIVISOR, _SPARE_DRAWS = 10, 100  # a tenth more draws, and a few, replace rejected ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +121,9 @@ class _DensityEstimate:
         device: str,
         generator: Generator,
     ) -> None:
-        ends = prior.draw_scaled(4096, seeded(0)).quantile(rows.x.new_tensor([0.01, 0.99]), dim=0)
+        ends = prior.draw_scaled(_PRIOR_PROBES, seeded(0)).quantile(
+            rows.x.new_tensor([0.01, 0.99]), dim=0
+        )
         self.bounded = (ends[0] < _NEAR_BOUND) & (ends[1] > 1 - _NEAR_BOUND)
         self.device = device
         theta = prior.from_scaled(rows.x)
@@ -178,7 +182,7 @@ class NetworkPosterior(DensityPosterior):
         prior = self._target.prior
         kept = []
         for _ in range(_MOST_TRIES):
-            x = self._estimate.sample(n + n // 10 + 100, generator)
+            x = self._estimate.sample(n + n // _SPARE_DIVISOR + _SPARE_DRAWS, generator)
             kept.append(
                 x[prior.scaled_log_prob(x).isfinite() & self._region.contains(prior.snap(x))]
             )

@@ -15,6 +15,8 @@ from lfi_torch.posterior.smc import Population
 from lfi_torch.problem.prior import Prior
 
 _MARGIN = 2e-3  # beyond the unit interval, within which a bounded prior ends
+_MOST_TREE_DEPTH = 7  # 128 gradients a draw at most, since each evaluates the surrogate
+_BOUND_PROBES = 256  # particles at which the prior's support is tested
 
 
 class Chains(NamedTuple):
@@ -34,7 +36,7 @@ def run_nuts(
     prior = population.target.prior
     if prior.discrete.any():
         raise ValueError("NUTS needs gradients, and this prior is discrete. Use sample() instead.")
-    bounded = _bounded(prior, population.x[:256])
+    bounded = _bounded(prior, population.x[:_BOUND_PROBES])
 
     def to_scaled(z: Tensor) -> Tensor:
         return torch.where(bounded, (1 + 2 * _MARGIN) * z.sigmoid() - _MARGIN, z)
@@ -49,7 +51,9 @@ def run_nuts(
     draws, divergences = [], 0
     for x in population.draw(chains, generator):
         z = torch.where(bounded, ((x + _MARGIN) / (1 + 2 * _MARGIN)).logit(), x)
-        kernel = pyro.infer.NUTS(potential_fn=potential, max_tree_depth=7, full_mass=True)
+        kernel = pyro.infer.NUTS(
+            potential_fn=potential, max_tree_depth=_MOST_TREE_DEPTH, full_mass=True
+        )
         chain = pyro.infer.MCMC(kernel, n, warmup, initial_params={"z": z}, disable_progbar=True)
         with borrowed_global_state(generator):
             chain.run()

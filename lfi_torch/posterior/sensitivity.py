@@ -18,8 +18,9 @@ from torch import Generator, Tensor
 from lfi_torch.posterior.export import as_text
 from lfi_torch.problem.prior import Prior
 
-_BINS = 24
-_SHOWN_OUTPUTS = 12
+_BINS = 24  # of equal probability: enough to follow a conditional mean, with many draws in each
+_SHOWN_OUTPUTS = 12  # more would be unreadable
+_INDEPENDENCE_PROBES = 256  # pairs of points; a dependence shows at nearly any of them
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +34,7 @@ class Sensitivity:
             parameters are dependent.
         first_order_error, total_error: (k, d), their standard errors.
         narrowing: (d,), the width of the prior's central 90% interval over the posterior's.
-        warnings: reasons to doubt the indices.
+        warnings: about the accuracy of the indices.
     """
 
     names: list[str]
@@ -88,8 +89,9 @@ class SobolDesign:
         return indices, errors
 
     def _is_independent(self, column: int) -> bool:
-        """If so, swapping that column between two points leaves the product of their densities."""
-        a, b, log_prob = self.first[:256], self._second[:256], self.prior.log_prob
+        """Whether swapping `column` between two points keeps the product of their densities."""
+        a, b = self.first[:_INDEPENDENCE_PROBES], self._second[:_INDEPENDENCE_PROBES]
+        log_prob = self.prior.log_prob
         swapped = log_prob(_with_column(a, b, column)) + log_prob(_with_column(b, a, column))
         return torch.allclose(swapped, log_prob(a) + log_prob(b), atol=1e-6)
 

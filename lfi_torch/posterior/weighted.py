@@ -19,6 +19,8 @@ from lfi_torch.posterior.smc import Target, resample, tempered_smc
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
 
+_JITTER = 0.3  # of Scott's bandwidth: enough to separate copies, and it adds little variance
+
 
 class WeightedPosterior(Posterior):
     """`sample` resamples the draws. `log_prob` and `map` read a Gaussian mixture fitted to them.
@@ -78,8 +80,8 @@ class WeightedPosterior(Posterior):
         generator = seeded(0)
         theta = self.reference_draws
         x = self._prior.to_scaled(theta)
-        # The fit counts copies once, so they are spread a little, and integers over a cell.
-        width = 0.3 * x.std(0) * self.ess ** (-1 / (x.shape[1] + 4)) + 1e-9
+        # The fit ignores duplicates, so the draws are jittered, and integers are dequantised.
+        width = _JITTER * x.std(0) * self.ess ** (-1 / (x.shape[1] + 4)) + 1e-9
         offsets = torch.rand(theta.shape, generator=generator, dtype=theta.dtype) - 0.5
         x = self._prior.to_scaled(theta, offsets)
         x = x + width * torch.randn(x.shape, generator=generator, dtype=x.dtype)

@@ -22,7 +22,7 @@ from lfi_torch.tables.numbers import MISSING, format_number, is_gap, parse_numbe
 
 SCRATCH_VARIABLE = "LFI_TORCH_SCRATCH"  # set by a worker, which clears it even after a timeout
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]+)\}\}|\{([^{}\n]+)\}")
-_STDERR_BYTES = 4000
+_STDERR_BYTES = 4000  # the end of a failed command's output, where its error usually is
 
 
 class ProgramFailed(RuntimeError):

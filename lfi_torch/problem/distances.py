@@ -7,6 +7,7 @@ import numpy as np
 from lfi_torch.problem.arrays import Array, as_array
 
 Distance = Callable[[Array, Array], float]
+_SD_OVER_MAD = 1.4826  # for normal data, the sd over the median absolute deviation
 
 
 def euclidean(summaries: Array, observed: Array) -> float:
@@ -29,7 +30,9 @@ def robust_spread(summaries: Array) -> Array:
         1e-9 * np.quantile(deviations, 0.9, axis=0, method="lower"),
     )
     moved = [column[column > least] for column, least in zip(deviations.T, rounding)]
-    return np.array([1.4826 * np.median(column) if len(column) else np.inf for column in moved])
+    return np.array(
+        [_SD_OVER_MAD * np.median(column) if len(column) else np.inf for column in moved]
+    )
 
 
 def distances(summaries: Array, observed: Array, distance: Distance | None, spread: Array) -> Array:

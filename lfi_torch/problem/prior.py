@@ -19,9 +19,13 @@ from lfi_torch.problem.factors.reading import read_prior
 from lfi_torch.problem.scaling import LEVELS, Scaling
 from lfi_torch.problem.signature import Signature
 
-MAX_PARAMETERS = 50
+MAX_PARAMETERS = 50  # beyond this, the surrogates and samplers are not expected to work
+# Draws that estimate the prior's quantiles, and the share of it that a constraint allows.
 _PROBES, _CONSTRAINT_PROBES = 2**15, 2**17
-_LEAST_ACCEPTANCE = 1e-3
+_LEAST_ACCEPTANCE = 1e-3  # of a constraint; below it, rejection sampling is too slow
+_MOST_PROPOSALS = 2e6  # for the quantiles under a constraint, to bound the time
+# Rejection sampling proposes for a few spare draws, times each margin in turn until it has enough.
+_SPARE_DRAWS, _MARGINS = 30, (1.2, 2, 4)
 
 
 class Prior:
@@ -94,7 +98,7 @@ class Prior:
         return Prior({"": PriorFactor(self)} | dict(others))
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
-        """Draws (n, d), in the user's units."""
+        """`n` draws (n, d), in the user's units. A `seed` fixes them."""
         return self.draw(checked_integer("n", n), seeded(seed))
 
     def log_prob(self, theta: Any) -> Tensor:
@@ -208,8 +212,8 @@ class Prior:
     def _allowed(self, n: int, propose: Callable[[int], Tensor]) -> Tensor:
         if self._constraint is None:
             return propose(n)
-        for margin in (1.2, 2, 4):
-            theta = propose(math.ceil(margin * (n + 30) / self._acceptance))
+        for margin in _MARGINS:
+            theta = propose(math.ceil(margin * (n + _SPARE_DRAWS) / self._acceptance))
             theta = theta[self._constraint(theta)]
             if len(theta) >= n:
                 return theta[:n]
@@ -231,7 +235,7 @@ class Prior:
         if self._constraint is None and all(factor.quantile for factor, _ in self._factors):
             quantiles = self._at_levels(LEVELS[:, None].expand(-1, self.dimension))
         else:
-            draws = self.draw(min(_PROBES, int(2e6 * self._acceptance)), seeded(0))
+            draws = self.draw(min(_PROBES, int(_MOST_PROPOSALS * self._acceptance)), seeded(0))
             quantiles = draws.quantile(LEVELS, dim=0, interpolation="nearest")
         for name, column, whole in zip(self.names, quantiles.T, self.discrete):
             if not column.isfinite().all() or not (whole or column[4] > column[2]):

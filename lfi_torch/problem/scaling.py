@@ -12,9 +12,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+# The quantiles that describe a prior: its range, tails, quartiles and median.
 LEVELS = torch.tensor([1e-4, 0.01, 0.25, 0.5, 0.75, 0.99, 1 - 1e-4], dtype=torch.float64)
 _SKEWED = 0.45  # a triangular prior has 0.36, and an exponential 0.70
 _HEAVY_TAILED = 8.0  # 98% range over quartile range: a normal has 3.4, and a Cauchy 32
+_WIDTHS_TRIED = 40  # for the asinh warp; its skew changes slowly with the log width
+_BELOW_NEAREST = 10  # a width this far below every value makes the warp a logarithm
 
 
 class Scaling:
@@ -82,9 +85,9 @@ def _choose_warp(quantiles: Tensor, discrete: bool) -> tuple[float, float, bool]
     _, low, lower, median, upper, high, _ = quantiles.tolist()
     if abs(_skew(quantiles)) > _SKEWED and (low * high > 0 or discrete):
         nearest, farthest = sorted([abs(low), abs(high)])
-        smallest = 1.0 if discrete else nearest / 10
+        smallest = 1.0 if discrete else nearest / _BELOW_NEAREST
         ends = math.log10(smallest), math.log10(farthest)
-        widths = torch.logspace(*ends, 40, dtype=torch.float64)
+        widths = torch.logspace(*ends, _WIDTHS_TRIED, dtype=torch.float64)
         skews = _skew((quantiles[:, None] / widths).asinh()).abs()
         if skews.min() < _SKEWED:
             return 0.0, float(widths[skews.argmin()]), True
@@ -92,5 +95,6 @@ def _choose_warp(quantiles: Tensor, discrete: bool) -> tuple[float, float, bool]
 
 
 def _skew(quantiles: Tensor) -> Tensor:
+    """A quantile skewness between −1 and 1, from the 1%, 50% and 99% quantiles."""
     low, median, high = quantiles[1], quantiles[3], quantiles[5]
     return (high + low - 2 * median) / (high - low)

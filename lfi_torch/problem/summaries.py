@@ -13,7 +13,7 @@ from lfi_torch.problem.columns import Columns
 from lfi_torch.problem.labels import Labels, WrongShape, is_labelled, labelled_like
 from lfi_torch.problem.samples import are_packed, pack
 
-MAX_SUMMARIES = 10_000
+MAX_SUMMARIES = 10_000  # every simulation's summaries are kept in memory
 _OVERSHOOT = 1e-4  # of the largest output: how far an ODE solver may stray past a bound
 
 

@@ -12,6 +12,7 @@ from lfi_torch.problem.arrays import Array, as_array
 
 Noise = Callable[[int, Generator], Tensor]
 
+# Bound the random numbers and the seeds in a group, which is drawn whole.
 _GROUP_NUMBERS, _LARGEST_GROUP = 2**14, 256
 
 

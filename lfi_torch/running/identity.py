@@ -15,12 +15,14 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Method
 
-_MOST_OBSERVED = 10_000
+_MOST_OBSERVED = 10_000  # values that are stored in full; more are kept as a digest
+_PRIOR_PROBES = 32  # points at which a resumed run's prior density is compared with the stored one
+_QUARTILE_TOLERANCE = 0.1  # of the interquartile range: well above the Monte Carlo error
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """Functions are known by their values at a few points, since code cannot be compared."""
-    probes, labels = problem.prior.sample(32, seed=0), problem.summariser.stored_labels
+    probes, labels = problem.prior.sample(_PRIOR_PROBES, seed=0), problem.summariser.stored_labels
     return {
         "names": problem.prior.names,
         "quantiles": problem.prior.quantiles.T.tolist(),
@@ -46,7 +48,7 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
         prior.names, np.array(stored["quantiles"]), prior.quantiles.T.numpy()
     ):
         # Loose, as these may come from draws. The density below is the sharp test.
-        if np.abs(old - new)[2:5].max() > 0.1 * (old[4] - old[2]):
+        if np.abs(old - new)[2:5].max() > _QUARTILE_TOLERANCE * (old[4] - old[2]):
             return (
                 f"its prior of {name!r} has quartiles {old[2:5].round(6)}, not {new[2:5].round(6)}"
             )
@@ -145,6 +147,7 @@ def _log_prior(problem: Problem, probes: Any) -> list[float]:
 
 
 def _distance_probe(problem: Problem) -> list[float]:
+    """The distance of a fixed perturbation of the data, as a fingerprint of the function."""
     if problem.distance is None:
         return []
     observed = np.atleast_2d(problem.compared().observed_summaries)[0]

@@ -32,7 +32,7 @@ STOP_SIGNALS = [
     if hasattr(signal, name)
 ]
 _ROWS_TO_TRY = 10  # alone, of a block that raised; if all raise too, the driver decides
-_LONGEST_ERROR = 8000
+_LONGEST_ERROR = 8000  # characters; a longer message keeps its start and its end
 _INTERPRETER = os.urandom(8)  # process ids repeat between hosts, and nearly always in containers
 
 

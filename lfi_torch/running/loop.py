@@ -27,6 +27,7 @@ _CALLS_IN_A_BLOCK = 64  # of a Batched simulator with fixed noise, which is call
 # In a batch of this many rows, those that end within these seconds are stored together.
 _MANY_ROWS, _BURST_SECONDS = 200, 0.02
 _MOST_REPEATS = 3  # of an interrupted block: a job may be warned, cancelled and then ended
+_POLL_SECONDS = 0.1  # the longest wait for a result, so that the loop stays responsive
 
 
 class SimulatorError(RuntimeError):
@@ -186,7 +187,7 @@ class Loop:
             elif can_start and wants_more and (self.asynchronous or not self._running):
                 proposing = not self._is_precise_enough()
                 stalled = proposing and not self._propose()
-            elif self._collect(min(0.1, self._deadline - time.monotonic())):
+            elif self._collect(min(_POLL_SECONDS, self._deadline - time.monotonic())):
                 stalled = False
 
     def _can_start(self) -> bool:

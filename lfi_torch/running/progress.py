@@ -11,6 +11,8 @@ from lfi_torch.running.job import Outcome
 
 _ROWS = 200  # of a block; few enough to cost nothing
 _SCALE_ROWS = 20  # the scale is then fixed, or the best distance would rise as the run closes in
+_REFRESH_SECONDS = 0.2  # a reader could not follow faster updates
+_CONTENDERS = 10  # several are kept, since their order can change until the scale is fixed
 
 
 class Progress:
@@ -37,7 +39,7 @@ class Progress:
         good = good[np.isfinite(good).all(1)][:_ROWS]
         self._first = np.vstack([self._first, good])[:_SCALE_ROWS]
         self._contenders = np.vstack([self._contenders, good])
-        if time.monotonic() > self._refreshed + 0.2 or len(self._contenders) > _ROWS:
+        if time.monotonic() > self._refreshed + _REFRESH_SECONDS or len(self._contenders) > _ROWS:
             self._refresh()
         self._bar.update(len(outcome.summaries))
 
@@ -62,7 +64,7 @@ class Progress:
                 values = distances(self._contenders, self._observed, self._distance, spread)
             except Exception:  # a method that needs the distance reports this; a bar must not
                 values = np.full(len(self._contenders), np.nan)
-            self._contenders = self._contenders[values.argsort()[:10]]
+            self._contenders = self._contenders[values.argsort()[:_CONTENDERS]]
             words.append(f"best distance {values.min():.3g}")
             self._refreshed = time.monotonic()
         self._bar.set_postfix_str(", ".join(words + self._error), refresh=False)

@@ -18,7 +18,7 @@ from typing import Any
 from lfi_torch.problem.command import Command
 from lfi_torch.problem.simulators import Simulator
 
-_MOST_FUNCTIONS = 200
+_MOST_FUNCTIONS = 200  # that are followed from the simulator, to bound the time
 _LARGEST_FILE = 2**28  # bytes; a larger one is known by its size alone
 
 

@@ -18,7 +18,7 @@ from lfi_torch.problem.arrays import Array
 from lfi_torch.running.job import Outcome
 from lfi_torch.running.lock import Lock
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of the stored run; see docs/long-runs.md
 FILE_NAME = "run.sqlite"
 _APPLICATION_ID = 0x4C464954  # "LFIT"
 _ROW_BYTES = 2**26  # far below SQLite's limit on one value

@@ -4,7 +4,7 @@ import math
 
 # Each look costs a full fit, so the number of simulations grows by this factor between two.
 _GROWTH = 1.2
-_FIRST_LOOK = 40  # simulations; with fewer, an estimate of the error is itself too rough
+_FIRST_LOOK = 40  # simulations; with fewer, an estimate of the error is itself too noisy
 
 
 def look_is_due(before: int, now: int) -> bool:

@@ -21,7 +21,7 @@ from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.command import SCRATCH_VARIABLE
 from lfi_torch.running.job import STOP_SIGNALS, FixedNoise, Job, Outcome
 
-_START_SECONDS = 600
+_START_SECONDS = 600  # generous, as a worker may import large libraries from a slow disk
 _CANNOT_START = (
     "A worker process could not start, or could not load the simulator. Check that its module "
     "imports in a new interpreter."

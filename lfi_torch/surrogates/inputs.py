@@ -18,6 +18,7 @@ _MOST_OFFSET = 0.5  # of the lower quartile, so that the offset cannot hide a sk
 _LINEAR_POWER = 0.7  # the prior mean of λ where the prior is not logarithmic: nearer 1 than 0
 _POWER_SD = 0.5  # puts both the logarithm and the identity within two prior sds
 _LEAST_POWER_SD = 0.05  # keeps the input of a parameter that may be negative nearly linear
+_RANGE_OVER_LEAST_SPREAD = 8  # a normal's central 98% spans 4.7 sds, so this seldom applies
 
 
 class InputWarp:
@@ -44,7 +45,9 @@ class InputWarp:
         )
         # A discrete parameter's quartiles may be equal.
         self._spread = (
-            ((upper - lower) / _NORMAL_QUARTILES).maximum((high - low) / 8).clamp_min(1e-9)
+            ((upper - lower) / _NORMAL_QUARTILES)
+            .maximum((high - low) / _RANGE_OVER_LEAST_SPREAD)
+            .clamp_min(1e-9)
         )
         positive = self._positive[self.coordinates]
         logarithmic = prior.scaling.warped[self.coordinates]

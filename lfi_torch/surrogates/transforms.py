@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from lfi_torch._utils.arguments import finite_number
 
 _LARGEST_EXPONENT = 300.0  # so that the square of an inverted logarithm is still finite
+# Rescaling invalidates fitted hyperparameters, so a standardisation is kept until the mean drifts
+# by this many sds, or the sd changes by this factor.
+_MOST_DRIFT, _MOST_STRETCH = 1.5, 2
 
 
 class Transform(nn.Module):
@@ -190,7 +193,8 @@ class Standardise(Transform):
         """Whether the scales still fit `y` (n, k) well enough to keep."""
         z = self(y)
         spread = z.std(0, correction=0)
-        steady = (z.mean(0).abs() < 1.5) & (spread < 2) & ((spread > 0.5) | (spread == 0))
+        similar = (spread < _MOST_STRETCH) & ((spread > 1 / _MOST_STRETCH) | (spread == 0))
+        steady = (z.mean(0).abs() < _MOST_DRIFT) & similar
         return bool(steady.all())
 
     def forward(self, y: Tensor) -> Tensor:

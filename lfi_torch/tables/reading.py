@@ -221,8 +221,10 @@ def _refuse_if_ambiguous(table: Table, text: str, path: str | os.PathLike[str]) 
         )
     top, *rest = (cells for _, cells, _ in table.rows[:_ROWS_TO_JUDGE])
     if rest and table.rows[0].line == 1 and top == [str(i) for i in range(len(top))]:
-        doubt = f"line 1 has {lines[0]!r}, which could be data, or the header that pandas writes"
+        ambiguity = (
+            f"line 1 has {lines[0]!r}, which could be data, or the header that pandas writes"
+        )
         fix = "Put a header of names on the first line."
         if len(top) > 2 or all(re.search(r"[.,e]", cell) for cells in rest for cell in cells):
-            raise ValueError(f"{doubt}. {fix}")
-        warnings.warn(f"In {path}, {doubt}. It is read as data. {fix}", stacklevel=2)
+            raise ValueError(f"{ambiguity}. {fix}")
+        warnings.warn(f"In {path}, {ambiguity}. It is read as data. {fix}", stacklevel=2)

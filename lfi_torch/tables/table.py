@@ -25,7 +25,7 @@ _NUMBERED = re.compile(r"(.*?)[ _\[]*(\d+)\]?")
 # With these names, a number is the column's place. In q95 or t20, it is part of the meaning.
 _INDEXED_NAMES = {"x", "y", "s", "v", "out", "output", "summary", "result", "value", "col"}
 _BOOKKEEPING = {"id", "seed", "run", "index"}
-_ROWS_ABOVE_HEADER = 100
+_ROWS_ABOVE_HEADER = 100  # the most that are searched, for a header below a preamble
 
 
 class MissingColumns(ValueError):

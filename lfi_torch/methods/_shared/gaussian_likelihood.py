@@ -35,7 +35,9 @@ from lfi_torch.methods._shared.normalising import Normaliser, fit_normaliser
 from lfi_torch.problem.distances import robust_spread
 from lfi_torch.problem.problem import Problem
 
-LEAST_REPEATS = 6  # the corrected q has a finite variance from k + 5 repeats
+SPARE_REPEATS = 5  # without shrinkage, the corrected q has a finite variance from k + 5 repeats
+LEAST_REPEATS = 1 + SPARE_REPEATS
+_CHUNK_ENTRIES = 2**20  # of the summaries in one batch, to bound the memory
 MAX_SUMMARIES = 300  # every estimate factorises a k × k matrix
 _RIDGE = 1e-9  # for summaries that are linear in the others
 _LEAST_SHRINKAGE = 0.05  # with fewer than 2k repeats, R is singular or nearly so
@@ -61,7 +63,7 @@ def check_repeats(size: int, repeats: int, shrinkage: float | None) -> None:
             f"A synthetic likelihood takes at most {MAX_SUMMARIES} summaries, and there are "
             f"{size:,}. Pass a summary= that reduces the data."
         )
-    if repeats < (least := size + 5 if shrinkage == 0 else LEAST_REPEATS):
+    if repeats < (least := size + SPARE_REPEATS if shrinkage == 0 else LEAST_REPEATS):
         raise ValueError(
             f"A synthetic likelihood of {size} summaries with shrinkage={shrinkage} needs at "
             f"least {least} repeats at each point, and has {repeats}. Raise repeats or the budget."
@@ -99,6 +101,7 @@ class GaussianLikelihood:
         self._observed = torch.from_numpy(np.atleast_2d(problem.observed_summaries))
         self._reference = reference[:: 1 + len(reference) // _REFERENCE_ROWS]
         self._set_normaliser(Normaliser())
+        # Shrinkage is needless once the repeats are many beside k and the k² covariances.
         enough = repeats >= max(2 * self.size + 6, self.size**2 / 6)
         self.shrinkage = 0.0 if shrinkage is None and (enough or self.size < 2) else shrinkage
         self.least = self.size + 4 if self.shrinkage == 0 else LEAST_REPEATS - 1
@@ -162,7 +165,7 @@ class GaussianLikelihood:
         def estimate(part: Tensor) -> Tensor:
             return self.log_likelihood(part, part.new_ones(len(part), 1, part.shape[1]))[:, 0]
 
-        return in_chunks(estimate, summaries, 1 + 2**20 // summaries[0].numel())
+        return in_chunks(estimate, summaries, 1 + _CHUNK_ENTRIES // summaries[0].numel())
 
     def log_likelihood(self, summaries: Tensor, weights: Tensor, unbiased: bool = False) -> Tensor:
         """Estimates (p, b) from `summaries` (p, n, k) under each set of `weights` (p, b, n).

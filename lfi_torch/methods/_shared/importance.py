@@ -30,12 +30,13 @@ _JITTER = 0.1  # of the typical distance between points: too little to widen the
 # A proposal is wider than its target, or the weights in the tails would be large. The excess is
 # this number over the dimension, because the volume grows as a power of the width.
 _WIDENING = 0.8
+_LEAST_FITTED_PER_PARAMETER = 20  # resampled points, so that a covariance can be estimated
 
 
 def fit_weighted(x: Tensor, log_weights: Tensor, generator: Generator) -> Mixture:
     """Fit a Gaussian mixture to the points `x` (n, d) with `log_weights` (n,)."""
     ess = float(effective_sample_size(log_weights))
-    count = int(min(max(2 * ess, 20 * x.shape[1]), _MOST_FITTED))
+    count = int(min(max(2 * ess, _LEAST_FITTED_PER_PARAMETER * x.shape[1]), _MOST_FITTED))
     points = x[resample(log_weights, count, generator)]
     # The fit ignores duplicates, so the resampled points are jittered.
     width = (

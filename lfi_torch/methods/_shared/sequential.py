@@ -25,8 +25,10 @@ from lfi_torch.running.interface import Learner, Setting, TooFewSimulations
 from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.foreign import ForeignGP
 
-MAX_SIMULATIONS = 10_000
+MAX_SIMULATIONS = 10_000  # a GP surrogate is for expensive simulators, and too slow beyond this
 _DESIGN, _ACQUISITION, _POSTERIOR = range(3)  # streams of the run's seed
+_UNPLANNED_PER_PARAMETER = 40  # for each of d + 1: the budget assumed when a run has none
+_DISTINCT_CELLS = 1000  # along each scaled axis; points in one cell count as repeats
 
 
 def build_surrogate(build: Callable[..., Any], dimension: int = 1) -> Surrogate:
@@ -62,7 +64,9 @@ class SequentialLearner(Learner):
             )
         if initial is not None and total is not None and initial > total:
             raise ValueError(f"initial={initial} is more than budget={setting.budget}: lower it.")
-        planned = setting.horizon(0, self.prior.dimension) or 40 * (self.prior.dimension + 1)
+        planned = setting.horizon(0, self.prior.dimension) or _UNPLANNED_PER_PARAMETER * (
+            self.prior.dimension + 1
+        )
         self.initial = initial or max(self.least, round(initial_share * planned))
         self.failures = Failures(self.prior, setting.device)
 
@@ -105,7 +109,7 @@ class SequentialLearner(Learner):
         """The next parameters (n, d): from the design, until there is enough to fit a model."""
         issued = len(done) + len(pending)
         # Repeats of one point teach a surrogate nothing about the others.
-        places = len((1000 * self.successes(done)[0]).round().unique(dim=0))
+        places = len((_DISTINCT_CELLS * self.successes(done)[0]).round().unique(dim=0))
         ready = int((~done.failed).sum()) >= self.least and places > self.prior.dimension
         designed = min(n, max(0, self.initial - issued)) if ready else n
         theta = self.design(issued, designed)

@@ -49,6 +49,9 @@ _UNPLANNED_ROUND = 250  # simulations in a round, if there is no budget to divid
 _PARTICLES = 2048  # a power of two, which the stratified ordering halves evenly
 _START_POINTS = 200  # known points of the region that start SMC, which uses no more than this
 _DESIGN, _REGION, _POINTS, _POSTERIOR = range(4)  # streams of the run's seed
+# A smaller round would give too poor a posterior to truncate the prior by.
+_LEAST_ROUND, _LEAST_ROUND_PER_PARAMETER = 60, 20
+_LEAST_SUCCESSES = 10  # plus two for each parameter, for a regression on θ
 
 
 @dataclass(frozen=True)
@@ -167,7 +170,7 @@ class TruncatedLearner(Learner):
         self.prior = problem.prior
         self.setting = setting
         self.rounds = rounds
-        self.least = 10 + 2 * self.prior.dimension  # successes, for a regression on θ
+        self.least = _LEAST_SUCCESSES + 2 * self.prior.dimension
         total = setting.total
         least = self.least * (rounds or 1)
         if total is not None and not least <= total <= most_simulations:
@@ -179,8 +182,8 @@ class TruncatedLearner(Learner):
             )
         self.size = _UNPLANNED_ROUND
         if total is not None:
-            # A smaller round would give too poor a posterior to truncate the prior by.
-            affordable = min(max(total // (60 + 20 * self.prior.dimension), 1), self.most_rounds)
+            least_round = _LEAST_ROUND + _LEAST_ROUND_PER_PARAMETER * self.prior.dimension
+            affordable = min(max(total // least_round, 1), self.most_rounds)
             self.size = math.ceil(total / (rounds or affordable))
         self.region = TruncatedRegion()
         self.round_start = 0

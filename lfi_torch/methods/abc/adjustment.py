@@ -24,7 +24,7 @@ from lfi_torch.problem.prior import Prior
 _PENALTIES = torch.logspace(-6, 1, 8, dtype=torch.float64)  # from no shrinkage to nearly all
 _LEAST_ESS = 10  # with fewer effective draws, a trend cannot be told from noise
 _DRAWS_PER_TERM = 10  # the usual rule for regression, here for the k (k + 3) / 2 quadratic terms
-_ERROR_RATIO = 0.98  # a richer model must lower the leave-one-out error by more than chance would
+_ERROR_RATIO = 0.98  # a larger model must lower the leave-one-out error by more than chance would
 _RESIDUAL_FLOOR = 0.02  # of the mean squared residual, since the log of a tiny one is an outlier
 _LARGEST_LOG_RESCALING = 1.5  # a linear model of log σ is not trusted to extrapolate further
 # A weaker trend widens the posterior by under 5%, and removing it would smear separate modes.

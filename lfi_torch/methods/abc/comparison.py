@@ -24,6 +24,7 @@ from lfi_torch.problem.simulations import Simulations
 _SCALE_ROWS = 2000  # from each run, so that every model has the same say in the common scale
 _TEST_ROWS = 20  # two distance functions that agree on this many summaries are taken to be equal
 _FEW_ACCEPTED = 10  # with fewer, an acceptance rate has a relative error of over 30%
+_ERROR_SCALES = 0.1, 1  # small errors too, since two narrow kernels may both reject the large ones
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _same_rule(
     def values(run: WeightedSimulations) -> np.ndarray:
         if run.kernel is not None:
             return torch.cat(
-                [run.kernel.log_closeness(_errors(run, summaries) * s) for s in (0.1, 1)]
+                [run.kernel.log_closeness(_errors(run, summaries) * s) for s in _ERROR_SCALES]
             ).numpy()
         return distances(
             summaries.numpy(), run.problem.observed_summaries, run.problem.distance, spread

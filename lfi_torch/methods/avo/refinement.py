@@ -35,6 +35,7 @@ _SPREAD_OVER_PRIOR = 0.6
 _SPREAD_OVER_CELL = 0.4
 _SPREAD_RATE = 0.3  # their covariance moves this share of the way in a round, since F is noisy
 _LEAST_MARGIN = 1e-4  # from the ends of the ranges, where the free coordinates are infinite
+_PARAMETER_RIDGE = 1e-4  # of the proposal's covariance: too little to bias the regression
 
 
 class GaussNewtonStep(NamedTuple):
@@ -170,7 +171,9 @@ class Refinement:
         # A discrete parameter may not have varied, which would make the covariance singular.
         root = proposal.coordinates.slope(proposal.mean)[:, None] * proposal.root
         covariance = self.covariance.clone()
-        covariance[:p, :p] += 1e-4 * root @ root.T + 1e-12 * covariance.diagonal()[:p].diag()
+        covariance[:p, :p] += (
+            _PARAMETER_RIDGE * root @ root.T + 1e-12 * covariance.diagonal()[:p].diag()
+        )
         mean, variances, ridge_factors = self.target
         effective_count = float(self.perturbations) / 2  # since earlier draws weigh less
         return gauss_newton(

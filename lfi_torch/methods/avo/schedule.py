@@ -46,6 +46,7 @@ _LEAST_NARROWING = 1e-4  # so that the entropy penalty cannot make the proposal 
 _ENTROPY_FLOW = 200.0  # times γ: about what as many rounds of the game take off the log spread
 _BURN_IN_MEMORY = 3  # rounds in the running mean during burn-in, so that it forgets the start
 _FIRST_MARGIN = 0.5  # falls to 0, so that an estimate at the end of a range can still be reached
+_LONGEST_LAST_ROUND = 1.5  # in rounds; a remainder under half a round would give a noisy step
 
 
 @dataclass(frozen=True)
@@ -166,4 +167,4 @@ def _rank_size(size: int, left: int, ranks: int) -> int:
     """One rank's part of a round. The last round takes in a remainder too small for another."""
     each = max(size // ranks, _LEAST_PER_RANK)
     left = left // ranks
-    return left if left < 1.5 * each else each
+    return left if left < _LONGEST_LAST_ROUND * each else each

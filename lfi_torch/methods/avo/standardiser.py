@@ -19,6 +19,8 @@ _ROWS_PER_DECORRELATED_ENTRY = 10  # with fewer, the correlation matrix is too n
 _NORMAL_MEDIAN_DEVIATION = 0.6745  # the MAD of a standard normal
 _QUANTILES = 32  # over all entries, since each adds a feature to the refinement
 _TIE_WIDTH = 1e-3  # in deviations, so that a rounding error cannot flip an indicator
+_LEAST_RELATIVE_SPREAD = 1e-3  # of a constant entry, so that a rounding error is no difference
+_LEAST_EIGENVALUE = 1e-4  # limits how far decorrelation magnifies a nearly redundant entry
 
 
 class RobustStandardiser:
@@ -62,9 +64,7 @@ class RobustStandardiser:
     def scale_constants(self, simulated: Tensor, average: Callable[[Tensor], Tensor]) -> None:
         """Take the scales of the `constant` entries from `simulated` (n, k), over all ranks."""
         deviations = average((simulated - self.centre).abs().nanmean(0).nan_to_num(0.0))
-        deviations = deviations.maximum(
-            1e-3 * self.centre.abs()
-        )  # a rounding error is no difference
+        deviations = deviations.maximum(_LEAST_RELATIVE_SPREAD * self.centre.abs())
         self.spread = deviations.where(self.constant & (deviations > 0), self.spread)
 
 
@@ -89,4 +89,4 @@ def _decorrelation(values: Tensor) -> Tensor:
     """The inverse square root of the correlation matrix, which keeps each entry in its place."""
     correlation = values.T.corrcoef().nan_to_num(0.0).fill_diagonal_(1.0)
     variances, axes = torch.linalg.eigh(correlation)
-    return axes / variances.clamp_min(1e-4).sqrt() @ axes.T
+    return axes / variances.clamp_min(_LEAST_EIGENVALUE).sqrt() @ axes.T

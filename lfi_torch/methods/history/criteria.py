@@ -47,6 +47,7 @@ _TEST_POINTS_EACH = 50
 _DESIGN_TEMPERING = 0.4  # designs follow L to this power, which also covers the posterior's tails
 _WIDE_RANGE = 3.0  # in cutoffs: over a narrower range of log L, the transform is not tried
 _QUICK_TUNING_POINTS = 100  # enough to choose between the two scales
+_UPPER_QUANTILE = 0.9  # the transform's ceiling is as far above the top value as this is below it
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class LikelihoodCriterion(Criterion):
         values, top = estimates.values, estimates.values.max()
         ceilings = [values.new_tensor(torch.inf)]
         if top - values.min() > _WIDE_RANGE * cutoff:
-            ceilings.append(top + (top - values.quantile(0.9)).clamp_min(cutoff))
+            ceilings.append(top + (top - values.quantile(_UPPER_QUANTILE)).clamp_min(cutoff))
         quick = replace(
             fitter, hyperparameters=MaximumLikelihood(), tuning_points=_QUICK_TUNING_POINTS
         )

@@ -36,6 +36,9 @@ _SHORT_START = 1.2  # in log ℓ: the marginal likelihood often has a second mod
 # A log posterior within this tolerance of its maximum gives practically the same predictions.
 _TOLERANCE = 0.05
 _MOST_EVALUATIONS = 30
+_POINTS_PER_TERM = 1.5  # of a full quadratic mean, so that residuals remain to fit the kernel
+_BATCH_ENTRIES = 2**18  # of the kernel matrices in one batch, to bound the memory
+_CACHE_ENTRIES, _LEAST_CHUNK = 2**16, 64  # predictions stay in the cache, without too many calls
 
 
 def basis_size(dimension: int) -> int:
@@ -53,7 +56,7 @@ def basis(x: Tensor, points: int) -> Tensor:
     terms = [torch.ones_like(x[:, :1])]
     if points >= d + 4:
         terms.append(x)
-    if points >= 1.5 * basis_size(d) + 2:
+    if points >= _POINTS_PER_TERM * basis_size(d) + 2:
         terms += [x[:, i : i + 1] * x[:, i:] for i in range(d)]
     elif points >= 3 * d + 4:
         terms.append(x.square())
@@ -165,7 +168,7 @@ class HyperparameterPosterior:
 
         `outputs` (b,) says which output each row belongs to.
         """
-        group = max(1, 2**18 // len(self.data.x) ** 2)  # to bound memory
+        group = max(1, _BATCH_ENTRIES // len(self.data.x) ** 2)
         parts = list(map(self._loss, pieces(settings, group), pieces(outputs, group)))
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
@@ -251,7 +254,9 @@ class WaveEmulator:
         means, variances = [], []
         d = self._x.shape[1]
         z = self._scaling.inputs(x.to(self._x.device))
-        for chunk in pieces(z, max(64, 2**16 // self._predictor.weights.numel())):
+        for chunk in pieces(
+            z, max(_LEAST_CHUNK, _CACHE_ENTRIES // self._predictor.weights.numel())
+        ):
             cross = _covariance(self._settings, chunk, self._x, self.rbf)
             h = basis(chunk, len(self._x))
             means.append(self._predictor.mean(cross, h)[..., 0])

@@ -43,6 +43,12 @@ _IMPLAUSIBILITY_CUTOFF = 3.0  # the three-sigma rule: it keeps 95% of any unimod
 _KERNEL_REPEATS = 30  # for a usable mean of a kernel that is as wide as the simulator's noise
 _REPEATS_FOR_A_VARIANCE = 4  # with fewer, the emulator learns the simulator's variance
 _SCALE_ROWS = 4000  # enough to estimate the summaries' scales
+# The repeats that a synthetic likelihood wants. Its variance grows with the number of summaries,
+# and with the number of independent observations.
+_BASE_REPEATS, _REPEATS_PER_SUMMARY, _REPEATS_PER_OBSERVATION = 10, 5, 3
+_CHUNK_ENTRIES = 2**20  # bounds the memory of the summaries that are read at once
+_NEAR_DIVISOR = 5  # the nearest fifth of the points: local, yet enough to pool a variance
+_SCALE_POINTS = 20  # the first design points fix the scale, so later waves do not change it
 
 
 class Form(ABC):
@@ -146,8 +152,9 @@ class Synthetic(_LikelihoodForm):
         """The least and the wanted repeats, which grow with the summaries and observations."""
         size = problem.summariser.size
         observations = len(_observed(problem))
-        least = size + 5 if self.shrinkage == 0 else LEAST_REPEATS
-        return least, 10 + 5 * size + 3 * observations
+        least = size + gaussian_likelihood.SPARE_REPEATS if self.shrinkage == 0 else LEAST_REPEATS
+        extra = _REPEATS_PER_SUMMARY * size + _REPEATS_PER_OBSERVATION * observations
+        return least, _BASE_REPEATS + extra
 
     def check(self, problem: Problem, repeats: int) -> None:
         """Refuse too many summaries, or too few repeats for their covariance."""
@@ -272,7 +279,7 @@ class Classical(Form):
         observed = _observed(problem)[0]
         counts = points.successes[chosen].double()
         means, scatters = [], []
-        for summaries in points.in_groups(chosen, 2**20):
+        for summaries in points.in_groups(chosen, _CHUNK_ENTRIES):
             means.append(summaries.nanmean(1))
             scatters.append((summaries - means[-1][:, None]).square().nansum(1))
         mean, scatter = torch.cat(means).T, torch.cat(scatters).T
@@ -284,17 +291,14 @@ class Classical(Form):
             simulator_variance = unit[:, 0] * emulator.noise
         else:
             # The noise that matters is where an output is near its observed value.
-            near = (mean - observed[:, None]).abs().argsort(1)[:, : 1 + len(x) // 5]
-            simulator_variance = scatter.gather(1, near).sum(1) / (counts[near] - 1).sum(
-                1
-            ).clamp_min(1)
-            emulator = fitter(
-                EmulatorData(
-                    x, mean, (scatter + 2 * simulator_variance[:, None]) / (counts + 1) / counts
-                )
-            )
+            near = (mean - observed[:, None]).abs().argsort(1)[:, : 1 + len(x) // _NEAR_DIVISOR]
+            degrees_of_freedom = (counts[near] - 1).sum(1).clamp_min(1)
+            simulator_variance = scatter.gather(1, near).sum(1) / degrees_of_freedom
+            # Each point's variance is shrunk towards the pooled one, which counts as two repeats.
+            variances = (scatter + 2 * simulator_variance[:, None]) / (counts + 1)
+            emulator = fitter(EmulatorData(x, mean, variances / counts))
         # With no error at all, the region would shrink until no search could find it.
-        sample = _sample(points, first=20).numpy()
+        sample = _sample(points, first=_SCALE_POINTS).numpy()
         least = 1e-6 * torch.from_numpy(robust_spread(sample)).nan_to_num(posinf=0)
         least = least.maximum(1e-12 * observed.abs())
         variances = simulator_variance + self._stated_variances(len(observed)) + least.square()

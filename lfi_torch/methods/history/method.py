@@ -52,6 +52,13 @@ _LARGEST_PEAK_SD = 0.7  # in log L: beyond it, the likelihood is uncertain by a 
 _LEAST_COVERAGE = 0.8
 _POINTS_FOR_COVERAGE = 20
 _FIT, _DESIGN, _FAILURES = range(3)  # streams of the run's seed
+# Design points, roughly for each parameter. Fewer cannot support several waves, and beyond the most
+# the budget is better spent on repeats.
+_FEWEST_POINTS_EACH, _MOST_POINTS_EACH = 20, 100
+# A wave has two points for each term of the emulator's mean, and some to spare for its kernel. The
+# terms that count are capped, or a problem with many parameters could afford only one wave.
+_MOST_TERMS_PER_PARAMETER, _SPARE_POINTS = 10, 16
+_LONGEST_LAST_WAVE = 1.5  # in waves; a remainder under half a wave is too small to emulate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +131,7 @@ class _HistoryLearner(Learner):
         self.problem = problem
         self.prior = problem.prior
         self.setting = setting
-        self.least_points = 2 * self.prior.dimension + 6
+        self.least_points = 2 * self.prior.dimension + 6  # a linear mean, with as many to spare
         self.repeats, self.wave_rows = self._plan()
         self.region = PlausibleRegion(self.prior, setting.seed)
         self.design = torch.empty(0, len(self.prior.names), dtype=torch.float64)
@@ -140,7 +147,8 @@ class _HistoryLearner(Learner):
         budget = self.setting.budget
         least, wanted = self.form.repeats(self.problem)
         # The repeats are set so that the number of design points lies between these two.
-        most_points, fewest_points = min(100 * (d + 2), _MOST_FITTED), 20 * (d + 1)
+        most_points = min(_MOST_POINTS_EACH * (d + 2), _MOST_FITTED)
+        fewest_points = _FEWEST_POINTS_EACH * (d + 1)
         if not budget:  # by hand, or with given simulations alone
             budget = most_points * (method.repeats or _UNPLANNED_REPEATS * wanted)
         repeats = int(
@@ -149,8 +157,8 @@ class _HistoryLearner(Learner):
         )
         self.form.check(self.problem, repeats)
         points = budget // repeats
-        # A wave should have about two points for each term of the emulator's mean.
-        affordable = points // (2 * min(basis_size(d), 10 * d) + 16)
+        terms = min(basis_size(d), _MOST_TERMS_PER_PARAMETER * d)
+        affordable = points // (2 * terms + _SPARE_POINTS)
         waves = int(method.waves or min(max(affordable, 1), _MOST_WAVES))
         needed = waves * self.least_points * repeats
         if self.setting.total == 0 or (budget < needed and not self.setting.given):
@@ -196,7 +204,7 @@ class _HistoryLearner(Learner):
     def _next_rows(self, issued: int) -> int:
         """The next wave's size, with any remainder that is too small for a wave of its own."""
         left = -1 if self.setting.total is None else self.setting.total - issued
-        return left if 0 < left < 1.5 * self.wave_rows else self.wave_rows
+        return left if 0 < left < _LONGEST_LAST_WAVE * self.wave_rows else self.wave_rows
 
     @one_thread()
     def propose(self, done: Simulations, pending: Array, n: int) -> Array:

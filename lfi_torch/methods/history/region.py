@@ -29,6 +29,8 @@ _PARTICLES = 1024  # enough to place a design; the posterior has a sampler of it
 _PENALTY_AT_EDGE = 30.0
 _PENALTY_SLOPE = 1000.0
 _DESIGN, _SEARCH = 10, 11  # streams of the run's seed
+# Candidates for each design point that is wanted, so that the design has a choice among them.
+_LEAST_SURVIVORS, _MOST_SURVIVORS, _SMC_CANDIDATES = 4, 30, 8
 
 
 class PlausibleRegion:
@@ -137,10 +139,10 @@ class PlausibleRegion:
         of -1.
         """
         indices, theta = self._survivors
-        fresh = (~torch.isin(indices, used)).nonzero()[: 30 * n, 0]
-        if len(fresh) >= (4 if self.criteria else 1) * n:
+        fresh = (~torch.isin(indices, used)).nonzero()[: _MOST_SURVIVORS * n, 0]
+        if len(fresh) >= (_LEAST_SURVIVORS if self.criteria else 1) * n:
             return theta[fresh], indices[fresh]
-        x = self._inside_population.draw(1 << (8 * n).bit_length(), generator)
+        x = self._inside_population.draw(1 << (_SMC_CANDIDATES * n).bit_length(), generator)
         return self.prior.from_scaled(x[stratified_order(x)]), torch.full([len(x)], -1)
 
     @cached_property

@@ -36,6 +36,11 @@ _ESS_FACTOR = 0.35
 _LEAST_ESS = 5  # fewer matches have no usable covariance
 _RIDGE = 0.03  # mλ over the simulations within a lengthscale of a match: it shrinks q by about 3%
 _LEAST_NOISE = 0.005  # of the summaries' covariance, so that a noiseless one cannot take all weight
+_LEAST_EXPONENT = -60  # a kernel value is negligible there, and denormal numbers are slow
+_CHUNK_ENTRIES = 2**18  # of a kernel matrix, to bound the memory
+_COVARIANCE_RIDGE = 1e-4  # keeps the matches' covariance invertible when few have any weight
+_LEAST_NEAR, _NEAR_PER_PARAMETER = 30, 5  # simulations, so that a local linear model is stable
+_TOLERANCE_GRID = -3, 1, 200  # log₁₀ of ε over the median distance, in steps of about 5%
 
 
 class KernelMeans:
@@ -72,7 +77,7 @@ class KernelMeans:
         spread = _spread(nodes)
         near = (self.x - self.origin) / spread
         identity = torch.eye(dimension).to(nodes)
-        covariance = (near.T * self.matches) @ near + 1e-4 * identity
+        covariance = (near.T * self.matches) @ near + _COVARIANCE_RIDGE * identity
         covariance = covariance.lerp(covariance.diag().diag(), dimension / (dimension + ess))
         stretch, width = _stretch(covariance)
         self.axes = (stretch if shaped else identity) / spread[:, None]
@@ -136,13 +141,13 @@ class KernelMeans:
 def _gaussian_kernel(a: Tensor, b: Tensor) -> Tensor:
     """ℓ (..., n, m) between the rows of `a` (..., n, d) and `b` (..., m, d)."""
     # The floor keeps exp, and products of its values, away from denormal numbers, which are slow.
-    return (-0.5 * squared_distances(a, b)).clamp_min(-60).exp()
+    return (-0.5 * squared_distances(a, b)).clamp_min(_LEAST_EXPONENT).exp()
 
 
 def kernel_sum(at: Tensor, points: Tensor, weights: Tensor) -> Tensor:
     """Σ_j weights_j ℓ(points_j, ·), of shape (n,), at the rows of `at` (n, d)."""
     return in_chunks(
-        lambda rows: _gaussian_kernel(rows, points) @ weights, at, 2**18 // len(points) + 1
+        lambda rows: _gaussian_kernel(rows, points) @ weights, at, _CHUNK_ENTRIES // len(points) + 1
     )
 
 
@@ -176,7 +181,7 @@ def herd(candidates: Tensor, embedding: Tensor, n: int) -> Tensor:
     for t in range(n):
         rows.append((embedding - taken / (t + 1)).argmax(1))
         differences = candidates - candidates[pools, rows[-1], None]
-        taken += (-0.5 * differences.square().sum(2)).clamp_min(-60).exp()
+        taken += (-0.5 * differences.square().sum(2)).clamp_min(_LEAST_EXPONENT).exp()
         taken[pools, rows[-1]] = torch.inf
     return torch.stack(rows, 1)
 
@@ -195,7 +200,8 @@ def _distances(rows: RegionSimulations, shaped: bool) -> Tensor:
     x, y = (rows.x - rows.x.mean(0)) / _spread(rows.x), (rows.y - rows.observed) / _spread(rows.y)
     distances = y.norm(dim=1)
     for _ in range(2 if shaped else 0):
-        near = distances.argsort()[: max(30, 5 * x.shape[1], len(distances) // 3)]
+        count = max(_LEAST_NEAR, _NEAR_PER_PARAMETER * x.shape[1], len(distances) // 3)
+        near = distances.argsort()[:count]
         root = linear_model(x[near], y[near])[1]
         distances = (y @ _stretch(root.T @ root + _LEAST_NOISE * torch.cov(y.T))[0]).norm(dim=1)
     return distances
@@ -203,7 +209,7 @@ def _distances(rows: RegionSimulations, shaped: bool) -> Tensor:
 
 def _tolerance(distances: Tensor, ess: float) -> Tensor:
     """The least ε at which the matches have an effective sample size of `ess`."""
-    trials = (distances.median() + 1e-12) * torch.logspace(-3, 1, 200, dtype=distances.dtype)
+    trials = (distances.median() + 1e-12) * torch.logspace(*_TOLERANCE_GRID, dtype=distances.dtype)
     sizes = effective_sample_size(-0.5 * (distances / trials[:, None]).square())
     return trials[(sizes < ess).sum().clamp(max=len(trials) - 1)]
 

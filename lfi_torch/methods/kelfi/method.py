@@ -61,6 +61,7 @@ _POOL = 1000
 Choice = float | tuple[float, float] | None
 
 MAX_SIMULATIONS = 20_000  # each evaluation of q's weights passes over all of them
+_POOLS_AT_ONCE = 64  # bounds the memory of herding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +165,7 @@ class KernelPosterior(DensityPosterior):
         generator = seeded(seed)
         pools = self._population.draw(_POOL * math.ceil(n / _HERDED_DRAWS), generator)
         pools = pools.reshape(-1, _POOL, pools.shape[1])
-        x = in_chunks(self._herded, pools, 64).flatten(0, 1)
+        x = in_chunks(self._herded, pools, _POOLS_AT_ONCE).flatten(0, 1)
         return self._target.prior.from_scaled(x[torch.randperm(len(x), generator=generator)[:n]])
 
     def _herded(self, pools: Tensor) -> Tensor:

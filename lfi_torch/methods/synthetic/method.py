@@ -126,16 +126,18 @@ def _plan(method: SyntheticLikelihood, problem: Problem, budget: int) -> tuple[i
     observations = len(np.atleast_2d(problem.observed_summaries))
     # This many repeats keep the standard error of log L near 1, at which the chains mix well.
     wanted = max(20 + 3 * size + size**2 // 2, 10 * observations * size)
+    # From 2k + 6 repeats the covariance may do without shrinkage; more observations need more.
     least_useful = 2 * size + 6 + 10 * (observations - 1)
     affordable = max(
         min(least_useful, budget // (_FEWEST_POINTS * dimension)),
         budget // (_ENOUGH_POINTS * dimension),
     )
     default = max(min(wanted, affordable), budget // (_MOST_POINTS * dimension), LEAST_REPEATS)
-    repeats = int(method.repeats or max(default, (size + 5) * (method.shrinkage == 0)))
+    least_unshrunk = size + gaussian_likelihood.SPARE_REPEATS
+    repeats = int(method.repeats or max(default, least_unshrunk * (method.shrinkage == 0)))
     gaussian_likelihood.check_repeats(size, repeats, method.shrinkage)
     points = budget // repeats
-    least = 4 * dimension + 8  # in a round of the warm-up
+    least = 4 * (dimension + 2)  # in a round of the warm-up, enough to fit a covariance
     if points < 2 * least:
         raise ValueError(
             f"budget={budget} is too small: SyntheticLikelihood needs at least {2 * least} points "

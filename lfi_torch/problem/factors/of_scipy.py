@@ -14,7 +14,7 @@ from lfi_torch.problem.factors.of_torch import TorchFactor
 from lfi_torch.problem.signature import entry_names
 
 _NEGLIGIBLE_TAIL = 1e-12  # of a discrete distribution, whose other values are listed
-_MOST_ATOMS = 100_000
+_MOST_ATOMS = 100_000  # that are listed, to bound the memory
 
 
 def scipy_factor(name: str, law: Any) -> Factor | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lfi_torch._utils.arguments import checked_integer, finite_number
 
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 spread evenly, however many are taken
 
 
 class _Part:
