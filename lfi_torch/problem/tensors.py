@@ -12,7 +12,7 @@ from lfi_torch.problem.arrays import Array, as_array
 
 Noise = Callable[[int, Generator], Tensor]
 
-# Bound the random numbers and the seeds in a group, which is drawn whole.
+# The most random numbers and seeds in a group. It is drawn whole, so a large one wastes work.
 _GROUP_NUMBERS, _LARGEST_GROUP = 2**14, 256
 
 

@@ -64,9 +64,8 @@ class SequentialLearner(Learner):
             )
         if initial is not None and total is not None and initial > total:
             raise ValueError(f"initial={initial} is more than budget={setting.budget}: lower it.")
-        planned = setting.horizon(0, self.prior.dimension) or _UNPLANNED_PER_PARAMETER * (
-            self.prior.dimension + 1
-        )
+        assumed = _UNPLANNED_PER_PARAMETER * (self.prior.dimension + 1)
+        planned = setting.horizon(0, self.prior.dimension) or assumed
         self.initial = initial or max(self.least, round(initial_share * planned))
         self.failures = Failures(self.prior, setting.device)
 
