@@ -6,10 +6,10 @@ from typing import Any
 
 from lfi_torch.inference import open_evaluator
 from lfi_torch.methods.romc.method import ROMC
-from lfi_torch.methods.romc.objective import SimulatorObjective, open_objective
+from lfi_torch.methods.romc.optimisation.objective import SimulatorObjective, open_objective
+from lfi_torch.methods.romc.optimisation.solvers import BayesianOptimisation, GaussNewton, Solver
 from lfi_torch.methods.romc.regions import Boxes, LineSearch, RegionBuilder
 from lfi_torch.methods.romc.sampling import LocalSurrogate, Quadratic
-from lfi_torch.methods.romc.solvers import BayesianOptimisation, GaussNewton, Solver
 from lfi_torch.methods.romc.stages import (
     build_regions,
     choose_threshold,

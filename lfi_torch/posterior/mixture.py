@@ -1,4 +1,4 @@
-"""Gaussian mixtures fitted to particles, as proposals for the sampler."""
+"""Gaussian mixtures fitted to particles, as proposals for Metropolis-Hastings."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,9 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.numerics import LOG_2PI, cluster_seeds, in_chunks
-from lfi_torch._utils.randomness import normal
+from lfi_torch._utils.randomness import normal, uniform
 
+_WALK_SCALE = 2.4  # over √d, optimal for a normal target (Roberts, Gelman and Gilks 1997)
 _CHUNK_ENTRIES = 2**19  # of the points' offsets from the means, to bound the memory
 _CORE_SHARE, _TAIL_SHARE = 0.85, 0.15  # enough wide draws to reach the tails, and few to waste
 _TAIL_WIDENING = 1.5  # over √d, since a normal's draws lie within about 1 / √d of one radius
@@ -31,9 +32,22 @@ class Mixture:
         return self.means[chosen] + self._noise(chosen, generator)
 
     def steps(self, n: int, generator: Generator) -> Tensor:
-        """Random-walk steps (n, d), each with zero mean and the covariance of one component."""
+        """Draws (n, d), each with zero mean and the covariance of one component."""
         chosen = torch.multinomial(self.weights, n, replacement=True, generator=generator)
         return self._noise(chosen, generator)
+
+    def random_walk(
+        self, x: Tensor, shortest: float, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Symmetric proposals (n, d) from `x`, and each step's scale (n,) in component widths.
+
+        A step has the shape of a random component. In case that is too wide, the step is shrunk
+        by a random factor between `shortest` and 1.
+        """
+        n, dimension = x.shape
+        shrinkage = shortest ** uniform(n, generator=generator).square()
+        scale = _WALK_SCALE / math.sqrt(dimension) * shrinkage
+        return x + scale[:, None] * self.steps(n, generator), scale
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density (n,) of `x` (n, d)."""

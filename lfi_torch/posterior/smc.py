@@ -42,7 +42,6 @@ _UNMOVED_IN_DRAWS = 0.03  # the user's draws should seldom repeat
 
 # The moves.
 _WALK_PERIOD = 3  # every third sweep is a random walk, and the others are independence proposals
-_WALK_SCALE = 2.4  # over √d, optimal for a normal target (Roberts, Gelman and Gilks 1997)
 _SHORTEST_WALK = 0.1  # steps shrink at random down to this factor, in case a component is too wide
 _FAR = 0.5  # a particle has moved once its squared steps sum to this, in component widths
 # Among few chains, stopping as soon as they have moved would favour places that are easy to move
@@ -227,7 +226,7 @@ def _move(
 
     Returns the particles, and whether most of them did move far.
     """
-    n, dimension = particles.x.shape
+    n = len(particles.x)
     least_sweeps = _LEAST_SWEEPS if n >= _MANY_CHAINS else _LEAST_SWEEPS_OF_FEW
     travelled = torch.zeros(n, dtype=torch.float64)  # squared, in the components' own widths
     for sweep in range(1, sweeps + 1):
@@ -236,9 +235,8 @@ def _move(
             log_hastings = proposal.log_prob(particles.x) - proposal.log_prob(new.x)
             squared_step = torch.ones_like(travelled)
         else:
-            shrinkage = _SHORTEST_WALK ** uniform(n, generator=generator).square()
-            scale = _WALK_SCALE / math.sqrt(dimension) * shrinkage
-            new = evaluate(particles.x + scale[:, None] * proposal.steps(n, generator))
+            stepped, scale = proposal.random_walk(particles.x, _SHORTEST_WALK, generator)
+            new = evaluate(stepped)
             log_hastings = torch.zeros_like(scale)
             squared_step = scale.square()
         log_ratio = beta * (new.log_target - particles.log_target) + log_hastings

@@ -119,3 +119,11 @@ def test_relevance_reaches_the_closed_form_for_one_weight():
             posterior_weights(gram, moment, variance), variance, torch.zeros(1), 0.0
         )
     assert variance.item() == pytest.approx((6 / 4) ** 2 - 1 / 4)
+
+
+def test_a_warm_start_may_have_another_noise_model():
+    x = normal(60, 1, generator=seeded(0))
+    y = x + 0.1 * normal(60, 1, generator=seeded(1))
+    model = FlexibleGP(heteroscedastic=False).fit_after(FlexibleGP().fit(x, y), seeded(0))
+    exact = stats.norm.logpdf(y - x, 0, 0.1).mean()
+    assert model.held_out().mean().item() == pytest.approx(exact, abs=0.1)

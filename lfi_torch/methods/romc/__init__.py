@@ -10,13 +10,5 @@ Each module imports only those below it:
     plots         their figures
     sampling      importance sampling, local surrogates and the interpolated likelihood
     regions       bounding boxes, their proposals, and the line search that builds them
-    solvers       trust-region Gauss-Newton and Bayesian optimisation
-    lightning     a solver's iterations as a Lightning loop
-    solutions     each seed's local minima
-    seed_gps      one Gaussian process for each seed
-    objective     the distance for a given seed, its derivatives, and the pilot run
-    trust_region  the trust-region subproblem
-    metric        the user's distance as a squared Mahalanobis radius
-    space         the prior's support
-    batched       operations on named tuples of tensors
+    optimisation  each seed's objective function, and the solvers that minimise it
 """

@@ -19,13 +19,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lfi_torch._utils.batched import from_arrays, join, take, to_arrays
 from lfi_torch._utils.randomness import seeded
-from lfi_torch.methods.romc.batched import from_arrays, join, take, to_arrays
-from lfi_torch.methods.romc.objective import (
+from lfi_torch.methods.romc.optimisation.objective import (
     BATCH_DRAW_STREAM,
     FINAL_DRAW_STREAM,
     SimulatorObjective,
 )
+from lfi_torch.methods.romc.optimisation.solutions import Optima, Solutions
 from lfi_torch.methods.romc.options import ROMCOptions
 from lfi_torch.methods.romc.regions import LineSearch, Regions, as_region_builder
 from lfi_torch.methods.romc.result import OMCPosterior, ROMCPosterior, describe
@@ -38,7 +39,6 @@ from lfi_torch.methods.romc.sampling import (
     draw,
     stack_draws,
 )
-from lfi_torch.methods.romc.solutions import Optima, Solutions
 from lfi_torch.methods.romc.stages import (
     MAX_STARTS,
     PILOT_SEEDS,

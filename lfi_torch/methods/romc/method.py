@@ -24,9 +24,9 @@ References:
 from dataclasses import dataclass
 
 from lfi_torch.methods.romc.budget import BudgetedStages
-from lfi_torch.methods.romc.objective import MIN_PILOT_COST, open_objective
+from lfi_torch.methods.romc.optimisation.objective import MIN_PILOT_COST, open_objective
+from lfi_torch.methods.romc.optimisation.solvers import GaussNewton, as_solver
 from lfi_torch.methods.romc.options import ROMCOptions
-from lfi_torch.methods.romc.solvers import GaussNewton, as_solver
 from lfi_torch.posterior.result import Posterior
 from lfi_torch.problem.distances import euclidean
 from lfi_torch.problem.problem import Problem

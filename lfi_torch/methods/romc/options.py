@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from lfi_torch._utils.arguments import checked_integer, finite_number
+from lfi_torch.methods.romc.optimisation.solvers import Solver, as_solver
 from lfi_torch.methods.romc.regions import LineSearch, RegionBuilder, as_region_builder
 from lfi_torch.methods.romc.sampling import LocalSurrogate, as_local_surrogate
-from lfi_torch.methods.romc.solvers import Solver, as_solver
 from lfi_torch.methods.romc.stages import checked_quantile
 from lfi_torch.running.interface import Method
 

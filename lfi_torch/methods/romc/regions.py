@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from lfi_torch._utils.arguments import built, checked_integer
-from lfi_torch.methods.romc.batched import (
+from lfi_torch._utils.batched import (
     from_arrays,
     join,
     matvec,
@@ -34,9 +34,9 @@ from lfi_torch.methods.romc.batched import (
     to_arrays,
     which,
 )
-from lfi_torch.methods.romc.objective import SeedObjective
-from lfi_torch.methods.romc.solutions import Optima
-from lfi_torch.methods.romc.trust_region import QuadraticModel, constrained_minimum
+from lfi_torch.methods.romc.optimisation.objective import SeedObjective
+from lfi_torch.methods.romc.optimisation.solutions import Optima
+from lfi_torch.methods.romc.optimisation.trust_region import QuadraticModel, constrained_minimum
 from lfi_torch.problem.arrays import Array
 
 FACE_TOLERANCE = 1e-9  # a draw on a face must stay in its box despite rounding

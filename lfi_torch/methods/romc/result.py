@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from lfi_torch._utils.arguments import checked_integer
+from lfi_torch._utils.batched import which
 from lfi_torch._utils.randomness import seeded
 from lfi_torch.methods._shared.out_of_range import warn_if_unreached
-from lfi_torch.methods.romc.batched import which
-from lfi_torch.methods.romc.objective import SeedObjective, SimulatorObjective
+from lfi_torch.methods.romc.optimisation.objective import SeedObjective, SimulatorObjective
+from lfi_torch.methods.romc.optimisation.solutions import Optima, Solutions
+from lfi_torch.methods.romc.optimisation.solvers import GaussNewton, Solver
+from lfi_torch.methods.romc.optimisation.trust_region import trust_step
 from lfi_torch.methods.romc.regions import Regions
 from lfi_torch.methods.romc.sampling import Draws, InterpolatedLikelihood
-from lfi_torch.methods.romc.solutions import Optima, Solutions
-from lfi_torch.methods.romc.solvers import GaussNewton, Solver
-from lfi_torch.methods.romc.trust_region import trust_step
 from lfi_torch.posterior.checks import stability_finding, weights_finding
 from lfi_torch.posterior.report import Finding
 from lfi_torch.posterior.result import REFERENCE_DRAWS, bind

@@ -26,12 +26,12 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.arguments import built
+from lfi_torch._utils.batched import join, matvec, repeat_each, take
 from lfi_torch._utils.numerics import in_chunks, pieces
 from lfi_torch._utils.randomness import next_seed, normal, sobol, uniform
-from lfi_torch.methods.romc.batched import join, matvec, repeat_each, take
-from lfi_torch.methods.romc.objective import SeedObjective
+from lfi_torch.methods.romc.optimisation.objective import SeedObjective
+from lfi_torch.methods.romc.optimisation.space import ParameterSpace
 from lfi_torch.methods.romc.regions import FACE_TOLERANCE, Regions
-from lfi_torch.methods.romc.space import ParameterSpace
 
 _DRAW_CHUNK = 2**18  # tensor elements at a time, to limit memory
 

@@ -22,8 +22,7 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.arguments import checked_integer, finite_number
-from lfi_torch._utils.randomness import seeded
-from lfi_torch.methods.romc.batched import (
+from lfi_torch._utils.batched import (
     first_of_each,
     join,
     quadratic_form,
@@ -31,12 +30,20 @@ from lfi_torch.methods.romc.batched import (
     take,
     which,
 )
-from lfi_torch.methods.romc.objective import (
+from lfi_torch._utils.randomness import seeded
+from lfi_torch.methods.romc.optimisation.objective import (
     BATCH_DRAW_STREAM,
     FINAL_DRAW_STREAM,
     SOLVER_STREAM,
     SeedObjective,
     SimulatorObjective,
+)
+from lfi_torch.methods.romc.optimisation.solutions import EXACT_MATCH, NEGLIGIBLE, Optima, Solutions
+from lfi_torch.methods.romc.optimisation.solvers import (
+    BayesianOptimisation,
+    GaussNewton,
+    Solver,
+    as_solver,
 )
 from lfi_torch.methods.romc.regions import (
     Boxes,
@@ -54,8 +61,6 @@ from lfi_torch.methods.romc.sampling import (
     as_local_surrogate,
     draw,
 )
-from lfi_torch.methods.romc.solutions import EXACT_MATCH, NEGLIGIBLE, Optima, Solutions
-from lfi_torch.methods.romc.solvers import BayesianOptimisation, GaussNewton, Solver, as_solver
 from lfi_torch.running.interface import TooFewSimulations
 
 PILOT_SEEDS = 24  # likely to include a kind of minimum that a tenth of the seeds have

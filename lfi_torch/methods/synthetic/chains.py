@@ -16,8 +16,6 @@ Reference: Andrieu and Roberts (2009), "The pseudo-marginal approach for efficie
 computations", doi:10.1214/07-AOS574.
 """
 
-import math
-
 import torch
 from torch import Generator, Tensor
 
@@ -34,10 +32,7 @@ MOST_WARM_UP_ROUNDS = 12  # noisy estimates may never support β = 1, and the ch
 _POWERS = torch.logspace(0, -18, 145, dtype=torch.float64)
 _ROUND_OVER_ESS = 6  # β leaves an effective sample of a sixth of a round, so that it rises quickly
 _WALK_SHARE = 1 / 3  # random-walk steps keep a chain moving where the mixture fits badly
-# A step of `_WALK_SCALE` / √d component widths is optimal for a normal target. Each step is shrunk
-# by a random factor, down to `_SHORTEST_WALK`, in case the component is too wide.
-_WALK_SCALE = 2.4
-_SHORTEST_WALK = 0.2
+_SHORTEST_WALK = 0.2  # steps shrink at random down to this factor, in case a component is too wide
 _FIRST_REFIT = 32  # the mixture is refitted at this step and at each doubling, so adaptation fades
 _STATES_PER_PARAMETER = 10  # distinct states that a refit needs
 
@@ -127,13 +122,11 @@ class PseudoMarginalChains:
         return fit_weighted(x, log_weights, self.generator).with_tails()
 
     def _propose(self) -> None:
-        count, dimension = self.x.shape
+        count = len(self.x)
         mixture = self._mixture
         generator = self.generator
         walks = uniform(count, generator=generator) < _WALK_SHARE
-        shrinkage = _SHORTEST_WALK ** uniform(count, 1, generator=generator).square()
-        scale = _WALK_SCALE / math.sqrt(dimension) * shrinkage
-        stepped = self.x + scale * mixture.steps(count, generator)
+        stepped, _ = mixture.random_walk(self.x, _SHORTEST_WALK, generator)
         self._trial = stepped.where(walks[:, None], mixture.sample(count, generator))
         self._log_proposal_ratio = (
             mixture.log_prob(self.x) - mixture.log_prob(self._trial)

@@ -291,7 +291,7 @@ class FlexibleGP(Surrogate):
         if start is not None:
             self.regression.hyperparameters = start.regression.hyperparameters[columns]
             self.site_targets, self.site_variances = (part[columns] for part in start._sites)
-        if start is not None and start.correlated == self.correlated:
+        if start is not None and start._noise_options == self._noise_options:
             self.whitening = start.whitening[columns][:, columns]
             self.noise = self._new_noise(x, y @ self.whitening)
             self.noise.coefficients = start.noise.coefficients[columns]
@@ -309,6 +309,11 @@ class FlexibleGP(Surrogate):
             self._fit_homoscedastic(x, y @ self.whitening, rows)
         self.noise = self._new_noise(x, y @ self.whitening)
         self.noise.coefficients[:, 0] = self.site_variances[:, 0].log()
+
+    @property
+    def _noise_options(self) -> tuple[bool, bool]:
+        """The options that fix the shape and the meaning of the noise's coefficients."""
+        return self.correlated, self.heteroscedastic
 
     def _fit_homoscedastic(self, x: Tensor, y: Tensor, rows: Tensor) -> None:
         """Fit a new regression with constant normal noise, and set the sites from it."""

@@ -10,13 +10,17 @@ from support import square_problem
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded, sobol, uniform
-from lfi_torch.methods.romc.metric import Metric
+from lfi_torch.methods.romc.optimisation.metric import Metric
+from lfi_torch.methods.romc.optimisation.seed_gps import fit_seed_gps
+from lfi_torch.methods.romc.optimisation.solutions import Optima
+from lfi_torch.methods.romc.optimisation.space import ParameterSpace
+from lfi_torch.methods.romc.optimisation.trust_region import (
+    QuadraticModel,
+    constrained_minimum,
+    trust_step,
+)
 from lfi_torch.methods.romc.regions import Boxes, Regions
 from lfi_torch.methods.romc.sampling import draw, stack_draws
-from lfi_torch.methods.romc.seed_gps import fit_seed_gps
-from lfi_torch.methods.romc.solutions import Optima
-from lfi_torch.methods.romc.space import ParameterSpace
-from lfi_torch.methods.romc.trust_region import QuadraticModel, constrained_minimum, trust_step
 
 SQUARE = ParameterSpace(square_problem().prior, "cpu")
 seeds = st.integers(0, 10**6)

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lfi_torch._utils.batched import matvec, pick, take, which
 from lfi_torch._utils.randomness import normal, seeded
-from lfi_torch.methods.romc.batched import matvec, pick, take, which
-from lfi_torch.methods.romc.space import ParameterSpace
+from lfi_torch.methods.romc.optimisation.space import ParameterSpace
 
 _SECULAR_ITERATIONS = 6  # Newton's method converges in a few on a nearly linear equation
 _RELATIVE_RIDGE = 1e-13  # of the largest eigenvalue, so that flat directions get no step

@@ -6,10 +6,9 @@ ROMC keeps all of its optimisation problems in one batch, with one row for each.
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
-
-from lfi_torch.problem.arrays import Array
 
 _Batch = TypeVar("_Batch", bound=tuple)
 
@@ -59,12 +58,12 @@ def quadratic_form(matrices: Tensor, vectors: Tensor) -> Tensor:
     return ((vectors @ matrices) * vectors).sum(-1)
 
 
-def to_arrays(batch: Any) -> dict[str, Array]:
+def to_arrays(batch: Any) -> dict[str, np.ndarray]:
     """The fields as arrays named "Class.field". Stored runs depend on both of those names."""
     return {f"{type(batch).__name__}.{k}": v.cpu().numpy() for k, v in batch._asdict().items()}
 
 
-def from_arrays(kind: Any, arrays: dict[str, Array], device: str) -> Any:
+def from_arrays(kind: Any, arrays: dict[str, np.ndarray], device: str) -> Any:
     """Rebuild a named tuple of the class `kind` from the result of `to_arrays`."""
     columns = (arrays[f"{kind.__name__}.{name}"] for name in kind._fields)
     return kind(*(torch.tensor(column).to(device) for column in columns))

@@ -29,13 +29,17 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.arguments import built, checked_integer
+from lfi_torch._utils.batched import pick, put, repeat_each, take, which
 from lfi_torch._utils.numerics import squared_distances
 from lfi_torch._utils.randomness import normal
-from lfi_torch.methods.romc.batched import pick, put, repeat_each, take, which
-from lfi_torch.methods.romc.objective import Linearisation, SeedObjective, SimulatorObjective
-from lfi_torch.methods.romc.seed_gps import GPObjective, SeedGPs, fit_seed_gps
-from lfi_torch.methods.romc.solutions import CONVERGED, Solutions
-from lfi_torch.methods.romc.trust_region import constrained_minimum
+from lfi_torch.methods.romc.optimisation.objective import (
+    Linearisation,
+    SeedObjective,
+    SimulatorObjective,
+)
+from lfi_torch.methods.romc.optimisation.seed_gps import GPObjective, SeedGPs, fit_seed_gps
+from lfi_torch.methods.romc.optimisation.solutions import CONVERGED, Solutions
+from lfi_torch.methods.romc.optimisation.trust_region import constrained_minimum
 
 _TYPICAL_STEPS = 5  # a first guess for planning, which the measured cost then corrects
 _MIN_REDUCTION = 1e-4  # a smaller predicted relative reduction is not worth a simulation
@@ -102,7 +106,7 @@ class GaussNewton(Solver):
         self, objective: SimulatorObjective, seeds: Tensor, starts: Tensor, generator: Generator
     ) -> Solutions:
         """The local minima found from `starts` (n, m, d), for `seeds` (n,)."""
-        from lfi_torch.methods.romc.lightning import iterate
+        from lfi_torch.methods.romc.optimisation.lightning import iterate
 
         row_seeds = repeat_each(seeds, starts.shape[1])
         state = _gauss_newton_start(objective, row_seeds, starts.flatten(0, 1))
@@ -210,7 +214,7 @@ class BayesianOptimisation(Solver):
         self, objective: SimulatorObjective, seeds: Tensor, starts: Tensor, generator: Generator
     ) -> Solutions:
         """The GPs and their minima for `seeds` (s,). `starts` (s, m, d) join the initial design."""
-        from lfi_torch.methods.romc.lightning import iterate
+        from lfi_torch.methods.romc.optimisation.lightning import iterate
 
         space, metric = objective.space, objective.metric
         s, _, d = starts.shape

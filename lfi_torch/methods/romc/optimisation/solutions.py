@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lfi_torch.methods.romc.batched import (
+from lfi_torch._utils.batched import (
     from_arrays,
     join,
     quadratic_form,
@@ -16,9 +16,9 @@ from lfi_torch.methods.romc.batched import (
     to_arrays,
     which,
 )
-from lfi_torch.methods.romc.objective import Linearisation, SeedObjective
-from lfi_torch.methods.romc.seed_gps import Emulators, GPObjective
-from lfi_torch.methods.romc.trust_region import QuadraticModel
+from lfi_torch.methods.romc.optimisation.objective import Linearisation, SeedObjective
+from lfi_torch.methods.romc.optimisation.seed_gps import Emulators, GPObjective
+from lfi_torch.methods.romc.optimisation.trust_region import QuadraticModel
 from lfi_torch.problem.arrays import Array
 
 # Squared radii as fractions of `Metric.scale`. A solver stops at the first, and the other two

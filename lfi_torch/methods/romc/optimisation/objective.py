@@ -24,11 +24,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lfi_torch._utils.batched import matvec, put, repeat_each, take, which
 from lfi_torch._utils.randomness import seeded
-from lfi_torch.methods.romc.batched import matvec, put, repeat_each, take, which
-from lfi_torch.methods.romc.metric import Metric
-from lfi_torch.methods.romc.space import ParameterSpace
-from lfi_torch.methods.romc.trust_region import QuadraticModel, trust_step
+from lfi_torch.methods.romc.optimisation.metric import Metric
+from lfi_torch.methods.romc.optimisation.space import ParameterSpace
+from lfi_torch.methods.romc.optimisation.trust_region import QuadraticModel, trust_step
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.distances import robust_spread
 from lfi_torch.problem.prior import Prior

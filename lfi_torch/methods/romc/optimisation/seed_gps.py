@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from lfi_torch._utils.numerics import pieces, squared_distances
-from lfi_torch.methods.romc.metric import Metric
-from lfi_torch.methods.romc.objective import SeedObjective
+from lfi_torch.methods.romc.optimisation.metric import Metric
+from lfi_torch.methods.romc.optimisation.objective import SeedObjective
 from lfi_torch.surrogates.gp.kriging import Kriging, Predictor, correlation
 
 _TREND_VARIANCE = 10.0  # c; large, so that a linear simulator is fitted by the trend alone

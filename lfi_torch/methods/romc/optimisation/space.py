@@ -7,9 +7,9 @@ coordinates, in which nearly all of the prior's mass lies in the unit cube.
 import torch
 from torch import Generator, Tensor
 
+from lfi_torch._utils.batched import which
 from lfi_torch._utils.numerics import in_chunks
 from lfi_torch._utils.randomness import seeded
-from lfi_torch.methods.romc.batched import which
 from lfi_torch.problem.prior import Prior
 
 # How far an unbounded parameter may leave the unit cube: 7 sd more for a normal prior.
