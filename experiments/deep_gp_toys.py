@@ -18,7 +18,7 @@ import lfi_torch as lfi
 from lfi_torch.surrogates import DeepGP, ExactGP
 
 # Repeats of BOLFI, of the other fits, and of ELFI; BOLFI's budget.
-SIZES = {"quick": (2, 2, 1, 30), "default": (10, 5, 2, 200), "paper": (100, 50, 10, 200)}
+SIZES = {"quick": (2, 2, 1, 30), "default": (30, 5, 2, 200), "paper": (100, 50, 10, 200)}
 TOYS = ["te1", "te2", "te3"]
 SURROGATES = {"GP": ExactGP, "deep GP": DeepGP}
 RULES = {"ExpIntVar": None, "LCB": lfi.acquisition.LCB}  # the first is the default of both
@@ -70,19 +70,31 @@ def depth(layers, seed):
 
 
 def correlations(dimension, seed):
-    """Of the members' means at 30 points, less that of the variational posterior."""
+    """The errors in the correlations at 30 points: of the members, and of `posterior`'s draws."""
     rng = np.random.default_rng(seed)
     x = torch.from_numpy(rng.random((130, dimension)))
     y = (6 * x).sin().sum(1) + 0.1 * torch.from_numpy(rng.normal(size=130))
+
+    def errors(model, draws):
+        layer, z = model.network.stack[0], model.x_scaling(x[100:])
+        features = layer.features(z)
+        spread = features @ layer.root[0]
+        covariance = layer.kernel(z).to_dense() - features @ features.T + spread @ spread.T
+        exact = covariance / covariance.diag().outer(covariance.diag()).sqrt()
+        return (draws.corrcoef() - exact)[~torch.eye(30, dtype=torch.bool)].abs()
+
     model = DeepGP().fit(x[:100], y[:100])
-    layer, z = model.network.stack[0], model.x_scaling(x[100:])
-    features = layer.features(z)
-    spread = features @ layer.root[0]
-    covariance = layer.kernel(z).to_dense() - features @ features.T + spread @ spread.T
-    exact = covariance / covariance.diag().outer(covariance.diag()).sqrt()
-    errors = model.member_draws(x[100:]).mean(2)[..., 0].corrcoef() - exact
-    errors = errors[~torch.eye(30, dtype=torch.bool)].abs()
-    return {"mean": errors.mean().item(), "worst": errors.max().item()}
+    members = errors(model, model.member_draws(x[100:]).mean(2)[..., 0])
+    # A latent variable would add the simulator's own noise to these draws.
+    model = DeepGP(latent=False).fit(x[:100], y[:100])
+    torch.manual_seed(seed)
+    draws = torch.cat([model.posterior(x[100:]).rsample([2000]) for _ in range(10)])
+    joint = errors(model, draws[..., 0].T)
+    return {
+        "mean": members.mean().item(),
+        "worst": members.max().item(),
+        "joint": joint.max().item(),
+    }
 
 
 @cache
@@ -180,8 +192,10 @@ def fits(experiment):
     rows = experiment.run(
         correlations, [{"dimension": d, "seed": s} for d in (1, 5) for s in seeds]
     )
-    lines = [[d, *(column(rows, key, 3, dimension=d) for key in ("mean", "worst"))] for d in (1, 5)]
-    experiment.table("correlations", ["dimension", "mean error", "worst of 435 pairs"], lines)
+    keys = "mean", "worst", "joint"
+    lines = [[d, *(column(rows, key, 3, dimension=d) for key in keys)] for d in (1, 5)]
+    header = ["dimension", "members' mean error", "worst of 435 pairs", "worst in 20,000 draws"]
+    experiment.table("correlations", header, lines)
 
 
 if __name__ == "__main__":

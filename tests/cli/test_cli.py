@@ -42,6 +42,7 @@ def command(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_run_then_report(config, command):
     printed, directory = command("run", config), config.with_name("job-run")
     assert lfi.load(directory).map().tolist() == pytest.approx([0.3, 0.6], abs=0.12)
@@ -55,6 +56,7 @@ def test_run_then_report(config, command):
     assert config.with_name("p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_ask_and_tell_need_no_simulator(config, command):
     config.with_name("model").unlink()
     rows = list(csv.DictReader(io.StringIO(command("ask", config, "-n", 30))))
@@ -71,6 +73,7 @@ def test_ask_and_tell_need_no_simulator(config, command):
     )
 
 
+@pytest.mark.slow
 def test_a_python_simulator_and_old_simulations(config, command):
     config.with_name("my_model.py").write_text("def simulate(theta, rng):\n    return theta\n")
     config.with_name("old.csv").write_text("B,A,y1,y2\n0.5,0.2,0.2,0.5\n")

@@ -9,6 +9,7 @@ from lfi_torch.methods._shared import failures
 METHODS = [lfi.BOLFI(batch_size=5), lfi.EmulatedLikelihood()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_the_posterior_holds_the_chance_of_success_as_rejection_abcs_does(method):
     def simulate(theta, rng):

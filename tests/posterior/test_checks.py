@@ -47,6 +47,7 @@ def test_each_check_is_quiet_on_nine_sound_problems_in_ten():
         assert sum(sound_report(number)[name].passed for number in range(10)) >= 9, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_summaries_that_cannot_be_matched_together_are_found(method):
     simulator = Counted(with_sum)
@@ -57,6 +58,7 @@ def test_summaries_that_cannot_be_matched_together_are_found(method):
     assert not posterior.check().passed and "WARNING" in str(posterior.check())
 
 
+@pytest.mark.slow
 def test_the_summary_that_is_off_is_named(tmp_path):
     def simulate(theta, rng):
         return np.array([*theta, 0, 0]) + 0.1 * rng.normal(size=4)
@@ -68,6 +70,7 @@ def test_the_summary_that_is_off_is_named(tmp_path):
         assert "summary 3" in message and message.count("summary") == 1
 
 
+@pytest.mark.slow
 def test_a_surrogate_that_misses_two_branches_is_found():
     def simulate(theta, rng):
         return theta + rng.choice([-0.5, 0.5]) + 0.01 * rng.normal()
@@ -95,6 +98,7 @@ def test_an_answer_that_the_last_simulations_changed_is_found():
     assert infer(problem, budget=0, simulations=table).check()["stability"].passed is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "observed", "passed"),
     [
@@ -117,6 +121,7 @@ def test_an_uninformed_parameter_is_named():
     assert finding.passed is False and "of b:" in finding.message
 
 
+@pytest.mark.slow
 def test_a_sampler_lost_among_needles_is_found():
     prior = lfi.Prior({name: stats.uniform() for name in "abc"})
     theta = prior.sample(5, seed=0)

@@ -59,11 +59,13 @@ def moving_average(unit, scale):
     )
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(method):
     plain, rescaled = (draws(moving_average(*units), method) for units in [(1, 1), (1e4, 1e-6)])
     assert wasserstein(plain, rescaled / [1e4, 1]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_order_of_parameters_does_not_matter(method):
     laws = {"z": stats.uniform(0, 1), "a": stats.uniform(10, 10)}
     simulator = lfi.simulators.Named(lambda z, a, rng: rng.normal([z, a / 10], 0.1))
@@ -97,6 +99,7 @@ def tuberculosis_support(theta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "observed", "inside"),
     [
@@ -177,6 +180,7 @@ def test_mixed_priors_and_assorted_containers(simulator, observed, method):
     assert posterior.expectation(lambda theta: theta.sum(1)) == pytest.approx(1.5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_small_counts_inform_despite_huge_ones_and_a_constant(method):
     def simulate(theta, rng):
         counts = rng.poisson(theta[0], 4).astype(float)
@@ -197,6 +201,7 @@ def test_exact_matches(method):
     assert posterior.expectation(lambda p: p) == pytest.approx(0.8, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_deterministic_simulator_with_near_identical_points(method):
     theta = 0.5 + 1e-12 * np.random.default_rng(0).normal(size=(30, 2))
     posterior = infer(

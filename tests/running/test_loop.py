@@ -29,6 +29,7 @@ def test_a_batched_simulator_gets_blocks():
     assert len(np.unique(noise)) == 3000 and noise.std() == pytest.approx(0.1, rel=0.05)
 
 
+@pytest.mark.slow
 def test_global_state_is_as_the_user_left_it_and_does_not_reach_the_simulator():
     def careless(theta, rng):
         return theta + [np.random.normal() + random.random(), torch.randn(()).item()]
@@ -52,6 +53,7 @@ def test_global_state_is_as_the_user_left_it_and_does_not_reach_the_simulator():
     assert same_simulations(runs[0].simulations, runs[1].simulations)
 
 
+@pytest.mark.slow
 def test_large_outputs_are_not_held():
     problem = square_problem(
         lambda theta, rng: np.full(1_250_000, theta[0]), [0.5] * 3, summary=lambda data: data[:3]
@@ -63,6 +65,7 @@ def test_large_outputs_are_not_held():
     assert peak < 6 * 10_000_000  # a few outputs' worth, of 500
 
 
+@pytest.mark.slow
 def test_max_time_returns_what_there_is_and_resumes(tmp_path):
     def slow(theta, rng):
         time.sleep(0.05)
@@ -96,6 +99,7 @@ def test_a_signal_stops_cleanly_even_if_the_simulator_swallows_it(number, raised
     assert len(caught.value.simulations) == len(lfi.load(tmp_path).simulations) == 7
 
 
+@pytest.mark.slow
 def test_slurm_variables_change_nothing(monkeypatch):
     plain = infer(square_problem(), budget=12)
     monkeypatch.setenv("SLURM_NTASKS", "4")

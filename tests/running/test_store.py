@@ -29,6 +29,7 @@ def sometimes_fails(theta, rng):
     return noisy_identity(theta, rng) * (np.nan if theta[0] > 0.85 else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_an_interrupted_run_equals_an_unbroken_one(name, tmp_path):
     method, calls = METHODS[name], 0
@@ -55,6 +56,7 @@ def test_interrupted_blocks_are_cut_as_before(tmp_path):
     assert same_simulations(run(Counted(), directory=tmp_path), run(Counted()))
 
 
+@pytest.mark.slow
 def test_a_larger_budget_extends_and_a_smaller_is_refused(tmp_path):
     simulator = Counted()
     first = infer(square_problem(simulator), budget=12, directory=tmp_path)
@@ -128,6 +130,7 @@ def test_load_gives_simulations_draws_and_outputs(tmp_path):
     assert 2 * loaded.output(row) == pytest.approx(loaded.simulations.summaries[row].numpy())
 
 
+@pytest.mark.slow
 def test_old_simulations_serve_a_new_observation_for_free(tmp_path):
     old = infer(square_problem(), FromPrior(), budget=60).simulations
     simulator = Counted()

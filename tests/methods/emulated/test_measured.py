@@ -97,6 +97,7 @@ def test_the_noises_own_parameter_is_an_input_only_if_the_simulator_uses_it(used
     assert len(posterior._likelihood.emulator.inputs) == 2 + used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "model", "law", "observed"),
     [
@@ -195,6 +196,7 @@ def test_ten_thousand_outputs():
     assert wasserstein(reference, draws(posterior)) < 0.07
 
 
+@pytest.mark.slow
 def test_a_deterministic_simulator_without_noise_is_recognised():
     with pytest.warns(RuntimeWarning, match=r"deterministic.*noise=lfi.noise.Normal"):
         posterior = infer(lfi.Problem(DECAY, decay, LEVELS), budget=30)
@@ -212,6 +214,7 @@ def test_counts_that_match_by_chance_are_not_called_deterministic():
     assert not any("deterministic" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_stored_run_resumes_and_refuses_other_noise(tmp_path, calibrated):
     problem = lfi.Problem(DECAY, Counted(decay, stop_at=27), LEVELS, noise=Normal(0.15))
     with pytest.raises(KeyboardInterrupt):
@@ -228,6 +231,7 @@ def test_a_stored_run_resumes_and_refuses_other_noise(tmp_path, calibrated):
         infer(lfi.Problem(DECAY, decay, LEVELS, noise=Normal(0.2)), budget=40, directory=tmp_path)
 
 
+@pytest.mark.slow
 def test_on_the_lazy_device(lazy_backend):
     problem = lfi.Problem(DECAY, decay, LEVELS, noise=Normal(0.15))
     old = infer(problem, lfi.EmulatedLikelihood(initial=14), budget=14).simulations

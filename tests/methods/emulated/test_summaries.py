@@ -21,6 +21,7 @@ def draws(posterior):
     return posterior.sample(4000, seed=0).numpy()
 
 
+@pytest.mark.slow
 def test_it_is_the_default_and_finds_a_normal_posterior_with_correlated_noise():
     covariance = [[0.09, 0.08], [0.08, 0.09]]
     problem = lfi.Problem(
@@ -55,6 +56,7 @@ def test_noise_along_a_curve_and_two_modes():
     assert np.quantile(np.abs(b + 2 * (1.5 - np.abs(a)) ** 2), 0.68) < 0.05
 
 
+@pytest.mark.slow
 def test_a_posterior_1000_times_narrower_than_its_prior():
     problem = square_problem(
         lambda t, rng: rng.normal([np.sin(2 * t[0]), t[0] * t[1] + t[1]], 3e-4), [np.sin(0.6), 0.78]
@@ -64,6 +66,7 @@ def test_a_posterior_1000_times_narrower_than_its_prior():
     assert found[:, 0].std() == pytest.approx(3e-4 / (2 * np.cos(0.6)), rel=0.35)
 
 
+@pytest.mark.slow
 def test_few_simulations_give_a_wider_answer():
     problem = lfi.Problem(
         {"t": stats.uniform(0, 3)}, lambda t, rng: rng.normal(np.exp(np.sin(t / 2) * t), 0.01), 3.0
@@ -72,6 +75,7 @@ def test_few_simulations_give_a_wider_answer():
     assert few > 2 * many
 
 
+@pytest.mark.slow
 def test_independent_draws_multiply():
     observed = np.random.default_rng(1).normal(0.7, 1, 16)
     problem = lfi.Problem(
@@ -82,6 +86,7 @@ def test_independent_draws_multiply():
     assert found.std() == pytest.approx(16.25**-0.5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_many_draws_cannot_outrun_the_surrogates_own_error():
     observed = np.random.default_rng(1).normal(0.7, 1, 1000)
     problem = lfi.Problem(
@@ -90,6 +95,7 @@ def test_many_draws_cannot_outrun_the_surrogates_own_error():
     assert 0.7 * 40**-0.5 < draws(infer(problem, budget=40)).std() < 3 * 40**-0.5
 
 
+@pytest.mark.slow
 def test_a_new_observation_needs_no_simulation():
     simulator = Counted()
     first = infer(square_problem(simulator), budget=80)
@@ -101,6 +107,7 @@ def test_a_new_observation_needs_no_simulation():
         first.condition([1, 2, 3])
 
 
+@pytest.mark.slow
 def test_hundreds_of_summaries_are_reduced_and_it_says_so():
     loadings = np.c_[np.random.default_rng(1).normal(size=(2, 40)), np.zeros((2, 260))]
     problem = lfi.Problem(
@@ -123,6 +130,7 @@ def test_constants_and_copies_do_not_count_twice():
     assert "4 of 6 summaries" in posterior.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "surrogate", [ExactGP, partial(DeepGP, inducing=16, inference=IWVI(steps=150))]
 )
