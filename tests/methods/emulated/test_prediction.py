@@ -10,6 +10,7 @@ from support import infer
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import seeded
+from lfi_torch.methods.emulated.result.prediction import completed
 from lfi_torch.posterior.sensitivity import SobolDesign
 
 NORMALS = {"a": stats.norm(), "b": stats.norm()}
@@ -153,3 +154,11 @@ def test_a_weighted_posterior_as_a_prior_keeps_its_bounds_and_takes_more_paramet
     assert later.log_prob([[0.2, 2, 1], [-0.01, 2, 1]]).tolist() == pytest.approx(
         [exact, -np.inf], abs=0.3
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_monotone_copy_is_filled_in_from_its_original(sign):
+    y = torch.linspace(-2, 2, 200).double()
+    draws = torch.tensor([[-1.0, torch.nan], [1.5, torch.nan]]).double()
+    filled = completed(draws, torch.stack([y, (sign * y).exp()], 1))
+    assert torch.allclose(filled[:, 1], (sign * draws[:, 0]).exp(), rtol=1e-3)

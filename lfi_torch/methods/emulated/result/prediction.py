@@ -44,7 +44,7 @@ def _onto_support(values: Tensor, column: Tensor) -> Tensor:
 def _implied(draws: Tensor, outputs: Tensor, column: Tensor) -> Tensor:
     """The values (n,) of a redundant `column` (m,) that go with `draws` (n, c) of the others.
 
-    The column is constant, linear in the other `outputs` (m, c), or increasing in one of them.
+    The column is constant, linear in the other `outputs` (m, c), or monotone in one of them.
     """
     if (column == column[0]).all() or outputs.shape[1] == 0:
         return column[:1].repeat(len(draws))
@@ -53,7 +53,8 @@ def _implied(draws: Tensor, outputs: Tensor, column: Tensor) -> Tensor:
     residuals = column - column.mean() - (outputs - mean) / sd @ slopes
     linear = residuals.std() < _LINEAR_TOLERANCE * column.std()
     ranks = outputs.argsort(dim=0, stable=True)
-    if not linear and (copies := (ranks == column.argsort(stable=True)[:, None]).all(0)).any():
+    rising, falling = (ranks == (sign * column).argsort(stable=True)[:, None] for sign in (1, -1))
+    if not linear and (copies := rising.all(0) | falling.all(0)).any():
         j = int(copies.nonzero()[0])
         order = ranks[:, j]
         return torch.from_numpy(np.interp(draws[:, j], outputs[order, j], column[order]))
