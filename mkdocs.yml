@@ -1,7 +1,9 @@
 site_name: lfi_torch
 site_dir: output/manual
 use_directory_urls: false
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # Pygments colours the code as the site is built, so it needs no network
 plugins:
   - search
   - mkdocstrings:
@@ -18,7 +20,16 @@ plugins:
               warnings: false
             merge_init_into_class: true
             separate_signature: false
+            filters:
+              - "!^_"
+              # The hooks that Lightning and torch call.
+              - "!^(on_.*|setup|teardown|configure_optimizers|.*_dataloader|.*_extra_state)$"
+              - "!^((optimizer|training|validation)_step|load_state_dict)$"
 markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+      pygments_lang_class: true
+  - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
 hooks:

@@ -82,7 +82,7 @@ def infer(
     Returns:
         The method's `Posterior`, which also holds the simulations.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 0.1), 0.5)
         >>> posterior = lfi.infer(problem, budget=12, seed=0, progress=False)
         >>> posterior.sample(100).shape
@@ -175,7 +175,7 @@ class Run:
 
     The other arguments are those of `infer`.
 
-    Example:
+    Examples:
         >>> with lfi.Run(lfi.Problem({"mu": stats.norm()}, observed=0.5), budget=40) as run:
         ...     ids, theta = run.ask(10)
         ...     run.tell(ids, np.random.default_rng(0).normal(theta, 0.1))

@@ -53,7 +53,7 @@ def objective(
     This makes a pilot run. The objective can then simulate, within `budget`, until the `with` block
     ends. The arguments are those of `lfi.infer`, which is the way to store a run.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem

@@ -112,7 +112,7 @@ def calibration(
     Returns:
         The ranks (datasets, d), with their `coverage`, `summary` and `plot`.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
         >>> result = lfi.checks.calibration(
         ...     problem, lfi.RejectionABC(), budget=500, datasets=4, progress=False

@@ -51,7 +51,7 @@ def simulations(posterior: Posterior) -> Figure:
     Args:
         posterior: a result of any method, or a loaded run.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
         >>> posterior = lfi.infer(problem, lfi.RejectionABC(), budget=500, seed=0, progress=False)
         >>> lfi.plots.simulations(posterior).savefig("simulations.png")

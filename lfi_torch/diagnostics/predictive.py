@@ -94,7 +94,7 @@ def predictive(
     Returns:
         The replicated summaries (n, k), with their `p_values`, `summary` and `plot`.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 1), [0.5])
         >>> posterior = lfi.infer(problem, lfi.RejectionABC(), budget=500, seed=0, progress=False)
         >>> lfi.checks.predictive(problem, posterior, budget=50, progress=False).replicates.shape

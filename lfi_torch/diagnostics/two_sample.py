@@ -28,7 +28,7 @@ def c2st(reference: Any, draws: Any, seed: int = 0) -> float:
         not trained on: 0.5 if it cannot tell the sets apart, and 1 at worst. With 10,000 draws in
         each set, its standard error is about 0.007.
 
-    Example:
+    Examples:
         >>> a, b = np.random.default_rng(0).normal(size=(2, 200, 1))
         >>> lfi.checks.c2st(a, b + 20)
         1.0

@@ -105,7 +105,7 @@ def compare(
     Returns:
         A `Comparison`, which prints as a table with the most probable model first.
 
-    Example:
+    Examples:
         >>> def fit(sd):
         ...     noise = lfi.noise.Normal(1.0)
         ...     problem = lfi.Problem({"mu": stats.norm(0, sd)}, lambda t, rng: t, 0.0, noise=noise)

@@ -62,7 +62,7 @@ class Posterior(ABC):
         prior: the problem's prior; None for a loaded run.
         observed_summaries: (k,), or (m, k) for independent draws.
 
-    Example:
+    Examples:
         >>> noise = lfi.noise.Normal(1.0)
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda t, rng: t, [1.0], noise=noise)
         >>> posterior = lfi.infer(problem, budget=10, seed=0, progress=False)

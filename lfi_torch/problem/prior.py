@@ -44,7 +44,7 @@ class Prior:
         names: the d inferred parameters' names, in the order of `theta`.
         fixed: name -> value, for the others.
 
-    Example:
+    Examples:
         >>> parts = {"a": stats.uniform(), "b": stats.uniform(), "n": 10}
         >>> prior = lfi.Prior(parts, constraint=lambda a, b: a < b)
         >>> prior.names, prior.fixed

@@ -48,7 +48,7 @@ class Problem:
         observed_summaries: array (k,), or (m, k) for m independent draws. It is what the stored
             simulations correspond to: with `noise` the raw data, and with NaN at the gaps.
 
-    Example:
+    Examples:
         >>> def simulate(theta, rng):
         ...     return rng.normal(theta[0], 1, size=3)
         >>> lfi.Problem({"mu": stats.norm(0, 2)}, simulate, observed=[0.4, 1.3, 0.8])

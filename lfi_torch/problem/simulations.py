@@ -41,7 +41,7 @@ class Simulations:
         errors: row number -> why that simulation failed.
         fixed: name -> value, of the parameters that the run's prior fixed.
 
-    Example:
+    Examples:
         >>> lfi.Simulations({"mu": [0.1, 0.9, 0.4]}, [[0.2], [np.nan], [0.3]])
         Simulations(3 rows, 1 failed)
     """

@@ -89,7 +89,7 @@ class Named(_Function):
     An array-valued parameter `k` arrives whole if the function has an argument of that name, and
     otherwise entry by entry, as `k[0]`, `k[1]` and so on. Fixed integers stay integers.
 
-    Example:
+    Examples:
         >>> simulator = lfi.simulators.Named(lambda rate, days, rng: rng.poisson(rate, days))
         >>> problem = lfi.Problem({"rate": stats.gamma(2), "days": 3}, simulator, [1, 0, 4])
     """
@@ -132,7 +132,7 @@ class Batched(_Function):
         block_size: the most rows in one call. A block is the unit that is seeded, sent to a
             worker and stored, so lower it for a slow simulator.
 
-    Example:
+    Examples:
         >>> simulator = lfi.simulators.Batched(lambda theta, rng: rng.normal(theta, 0.1))
         >>> problem = lfi.Problem({"mu": stats.norm()}, simulator, 0.5)
     """

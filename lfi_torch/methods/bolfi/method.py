@@ -70,7 +70,7 @@ class BOLFI(Method):
             lowest share of its predictions; by default 0.3. A deep GP does so only if it is given.
         transform: a constructor of the transform of the distances; None for the identity.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda t, rng: rng.normal(t, 0.2), 0.5)
         >>> method = lfi.BOLFI(batch_size=5)
         >>> posterior = lfi.infer(problem, method, budget=30, seed=0, progress=False)

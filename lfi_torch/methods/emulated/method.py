@@ -83,7 +83,7 @@ class EmulatedLikelihood(Method):
         embedding: a torch module, or a constructor of one, from outputs (n, ...) to features. It
             is trained to predict the parameters, and its predictions become the summaries.
 
-    Example:
+    Examples:
         >>> problem = lfi.Problem({"mu": stats.norm()}, lambda mu, rng: rng.normal(mu, 0.1), 0.5)
         >>> method = lfi.EmulatedLikelihood(initial=15)
         >>> posterior = lfi.infer(problem, method, budget=19, seed=0, progress=False)

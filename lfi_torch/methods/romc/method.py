@@ -63,7 +63,7 @@ class ROMC(ROMCOptions):
             or rejects the draws in place of the simulator.
         omc: whether to stop at the optima, as plain OMC does.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> method = lfi.ROMC(seeds=30, threshold=0.4, draws=10)

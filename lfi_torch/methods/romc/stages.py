@@ -93,7 +93,7 @@ def solve(
         starts: as for `lfi.ROMC`.
         earlier: the solutions of the first seeds, which are not solved again.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> with lfi.romc.objective(problem, budget=1000, seed=0) as objective:
@@ -224,7 +224,7 @@ def choose_threshold(
         quantile: the fraction of the seeds to accept. The default for n seeds is 2 / ∛n, up to
             0.9: a quarter of 500 seeds, and an eighth of 4,000.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> with lfi.romc.objective(problem, budget=1000, seed=0) as objective:
@@ -302,7 +302,7 @@ def build_regions(
         threshold: ε, in the distance's units.
         builder: a constructor of a `RegionBuilder`.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> with lfi.romc.objective(problem, budget=1000, seed=0) as objective:
@@ -400,7 +400,7 @@ def fit_surrogates(
         regions: from `build_regions`.
         surrogate: a constructor of a `LocalSurrogate`.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> with lfi.romc.objective(problem, budget=1000, seed=0) as objective:
@@ -439,7 +439,7 @@ def sample(
         draws: the number in each region. The default is 16 to 200, for about 40,000 in all.
         surrogates: from `fit_surrogates`.
 
-    Example:
+    Examples:
         >>> import lfi_torch as lfi
         >>> problem = lfi.tasks.gaussian_2d().problem
         >>> with lfi.romc.objective(problem, budget=1000, seed=0) as objective:

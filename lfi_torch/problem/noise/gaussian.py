@@ -163,7 +163,7 @@ class Normal(GaussianNoise):
         covariance: (k, k) over the flattened output, in place of `sd`.
         discrepancy: the sd of the model's own error, or its covariance (k, k).
 
-    Example:
+    Examples:
         >>> prior = {"level": stats.norm(), "sigma": stats.lognorm(1)}
         >>> noise = lfi.noise.Normal("sigma", discrepancy=0.1)
         >>> problem = lfi.Problem(prior, lambda t, rng: [t[0], t[0]], [0.4, 0.7], noise=noise)
@@ -191,7 +191,7 @@ class LogNormal(GaussianNoise):
         sigma: the sd of the errors' logarithm. 0.1 is about ±10%.
         discrepancy: the sd of the model's own error on the log scale, or its covariance (k, k).
 
-    Example:
+    Examples:
         >>> prior, noise = {"level": stats.lognorm(1)}, lfi.noise.LogNormal(0.1)
         >>> problem = lfi.Problem(prior, lambda t, rng: [t[0], 2 * t[0]], [0.9, 2.1], noise=noise)
     """

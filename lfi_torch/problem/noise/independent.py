@@ -59,7 +59,7 @@ class _Counts(IndependentNoise):
 class Poisson(_Counts):
     """Counts whose mean is the output.
 
-    Example:
+    Examples:
         >>> prior, noise = {"rate": stats.gamma(2)}, lfi.noise.Poisson()
         >>> problem = lfi.Problem(prior, lambda t, rng: [t[0], 2 * t[0]], [1, 5], noise=noise)
     """

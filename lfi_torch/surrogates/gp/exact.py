@@ -27,7 +27,7 @@ class ExactGP(GaussianSurrogate):
         transform: see `Surrogate`.
         smooth: use the RBF kernel. The default, Matérn 5/2, copes better with kinks.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 3, 20)[:, None]
         >>> gp = lfi.surrogates.ExactGP().fit(x, x.sin())
         >>> round(gp.posterior(torch.tensor([[1.0]])).mean.item(), 2)  # sin(1)

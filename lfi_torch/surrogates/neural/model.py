@@ -160,7 +160,7 @@ class MDN(NeuralSurrogate):
         transform: see `Surrogate`.
         pilot: an alias of `linear_baseline`. Setting either to False turns the baseline off.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 50)[:, None]
         >>> y = 2 * x + 0.1 * torch.randn(50, 1, generator=torch.Generator().manual_seed(0))
         >>> model = lfi.surrogates.MDN(training=lfi.surrogates.Training(epochs=20)).fit(x, y)
