@@ -47,7 +47,7 @@ class Size(NamedTuple):
 
 SIZES = {
     "quick": Size(2, 1, 50, 10, 10, [20, 30], ["TE2"], ["GP"]),
-    "default": Size(5, 0.02, 200, 20, 2000, [200], APPENDIX, ["GP", "LV-GP", PUBLISHED]),
+    "default": Size(5, 0.02, 200, 20, 2000, [200], list(TASKS), ["GP", "LV-GP", PUBLISHED]),
     "paper": Size(1000, 0.001, 1000, 5, 20_000, [50, 100, 200], list(TASKS), None),
 }
 
@@ -182,7 +182,10 @@ if __name__ == "__main__":
         "--parts", nargs="+", choices=parts, help="both, except at the quick size"
     )
     arguments.add_argument("--problems", nargs="+", choices=TASKS)
+    arguments.add_argument("--steps", type=int, help="of the published training; it took 20,000")
     arguments = arguments.parse_args()
+    if arguments.steps:
+        SIZES[arguments.size] = SIZES[arguments.size]._replace(steps=arguments.steps)
     problems = arguments.problems or SIZES[arguments.size].problems
     for part in arguments.parts or (["table"] if arguments.size == "quick" else parts):
         parts[part](Experiment("deep-gps", arguments), problems)
