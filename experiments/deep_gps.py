@@ -5,7 +5,7 @@ each parameter in the reference's standard deviations. The paper's own score is 
 estimate of this, so only the order of the rows can be compared. Every BOLFI row uses LCB. A star
 marks 1,000 simulations in place of 200.
 
-The row "as published" has the paper's network, training and likelihood, and like the authors' runs
+The row "as published" has the paper's network, training and posterior, and like the authors' runs
 it is trained at 100 and at 200 simulations only. Other rows have this library's defaults.
 """
 
@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from harness import Experiment, interval, parser, where
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
@@ -21,6 +22,7 @@ from scipy.spatial.distance import cdist
 
 import lfi_torch as lfi
 from lfi_torch import tasks
+from lfi_torch.acquisition.moments import QUANTILE, discrepancy_moments
 from lfi_torch.surrogates import IWVI, MAF, MDN, SGHMC, DeepGP
 
 TASKS = {
@@ -32,6 +34,7 @@ TASKS = {
 }
 PUBLISHED, CURVES = "LV-2GP, as published", ["GP", "LV-GP", "default"]
 APPENDIX = ["TE2", "NW"]
+PRIOR_DRAWS = 100_000  # as in the authors' runs
 
 
 class Size(NamedTuple):
@@ -68,7 +71,7 @@ def models(batch, steps):
     return {
         **{f"{n}GP": deep(layers=n, latent=False) for n in (2, 4)},
         **{f"LV-{n if n > 1 else ''}GP": deep(layers=n) for n in range(1, 7)},
-        PUBLISHED: bolfi(surrogate=published, quantile=0.3, transform=None, batch_size=100),
+        PUBLISHED: bolfi(surrogate=published, quantile=QUANTILE, transform=None, batch_size=100),
         "GP": bolfi(),
         **baselines,
         **{f"{name}*": method for name, method in baselines.items()},
@@ -95,7 +98,22 @@ def infer(problem, method, **options):
 
 def run(problem, model, budget, batch, steps, seed):
     posterior = infer(problem, models(batch, steps)[model], budget=budget, seed=seed)
-    return {"draws": posterior.sample(1000, seed=0).tolist()}
+    draws = as_published(problem, posterior) if model == PUBLISHED else posterior.sample(1000, 0)
+    return {"draws": draws.tolist()}
+
+
+@torch.no_grad()
+def as_published(problem, posterior):
+    """Prior draws, resampled by the paper's likelihood at its threshold, the least mean."""
+    prior = task(problem).problem.prior
+    theta = prior.sample(PRIOR_DRAWS, seed=0)
+    moments = [
+        discrepancy_moments(posterior.surrogate, x, QUANTILE, True)
+        for x in prior.to_scaled(theta).split(1000)
+    ]
+    mean, variance = (torch.cat(part) for part in zip(*moments))
+    weights = torch.special.ndtr((mean.min() - mean) / variance.sqrt())
+    return theta[torch.multinomial(weights, 1000, True, generator=torch.Generator().manual_seed(0))]
 
 
 @cache
