@@ -47,9 +47,9 @@ def test_python_examples(page, capsys):
         assert (np.abs(np.array([draws.mean(0), draws.std(0)]) - exact) < 0.1 * exact[1]).all()
         assert names["posterior"].check().passed
     if page.name == "influenza.md":
-        draws = names["more"].reference_draws.numpy()
-        assert (np.abs(draws.mean(0) - INFLUENZA[0]) < [0.11, 0.012]).all()  # 1.98 would fail
-        assert draws[:, 0].std() == pytest.approx(INFLUENZA[1][0], rel=0.25)
+        for draws in (names[fit].reference_draws.numpy() for fit in ("posterior", "more")):
+            assert (np.abs(draws.mean(0) - INFLUENZA[0]) < [0.1, 0.012]).all()  # 1.98 would fail
+            assert draws[:, 0].std() == pytest.approx(INFLUENZA[1][0], rel=0.25)
         assert names["more"].check()["observation"].passed is False
     if page.name == "comparing-models.md":
         assert names["table"].log_evidences == pytest.approx(OUTBREAK_EVIDENCES, abs=0.15)
@@ -94,7 +94,7 @@ def test_the_config_examples(capsys):
 
 
 @pytest.mark.parametrize("name", ["influenza", "lynx_hare"])
-def test_a_demo_draws_its_figure(name, monkeypatch):
+def test_a_demo_draws_its_figure(name, monkeypatch, capsys):
     """At a small budget, since the tutorials' own tests cover the accuracy."""
     infer = lfi.infer
     monkeypatch.setattr(
@@ -105,3 +105,5 @@ def test_a_demo_draws_its_figure(name, monkeypatch):
     )
     runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
     assert Path(f"output/{name}.png").stat().st_size > 10_000
+    if name == "influenza":
+        assert "R0 = " in capsys.readouterr().out
