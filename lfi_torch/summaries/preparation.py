@@ -78,7 +78,7 @@ def _independent_columns(y: Tensor) -> list[int]:
     # Rows are scaled, so that a few huge ones cannot make columns look alike.
     design = torch.cat([torch.ones_like(y[:, :1]), y - y.median(0).values], 1)
     design = design / design.norm(dim=1, keepdim=True)
-    rising, falling = y.argsort(dim=0, stable=True), (-y).argsort(dim=0, stable=True)
+    orders = y.argsort(dim=0, stable=True)
     basis = design[:, :1] / design[:, 0].norm()
     kept: list[int] = []
     for j, column in enumerate(design.T[1:]):
@@ -87,10 +87,15 @@ def _independent_columns(y: Tensor) -> list[int]:
         if rest.norm() > 1e-6 * column.norm():
             basis = torch.cat([basis, rest[:, None] / rest.norm()], 1)
             varied = len(y[:, j].unique()) > max(_FEW_VALUES, len(y) // 2)
-            orders = rising[:, j], falling[:, j]
-            if not (varied and any(rising[:, i].equal(order) for i in kept for order in orders)):
+            if not (varied and monotone_in(y[:, j], orders[:, kept]).any()):
                 kept.append(j)
     return kept
+
+
+def monotone_in(column: Tensor, orders: Tensor) -> Tensor:
+    """Whether `column` (n,) rises or falls with each of c others, given their argsorts (n, c)."""
+    rising, falling = (orders == (sign * column).argsort(stable=True)[:, None] for sign in (1, -1))
+    return rising.all(0) | falling.all(0)
 
 
 def cell_widths(values: Tensor, column: Tensor, step: float) -> Tensor:

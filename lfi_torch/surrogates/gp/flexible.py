@@ -217,6 +217,8 @@ class FlexibleGP(Surrogate):
         # The noise is fitted once more, to the final means.
         f, v = self._cavities(x)
         held_out_g = self._fit_noise(x, y, f, v)[1]
+        # The noise variance is log-normal under g's posterior, and this is the log of its mean.
+        held_out_g = held_out_g + 0.5 * self.noise.posterior_variance(self.noise.features(x, f))
         joint = self.noise.terms(y - f, x, held_out_g, v).log_joint.logsumexp(1, keepdim=True)
         marginals = normal_log_prob(y - f, 0.0, held_out_g.exp() + v)
         self.held_out_terms = torch.cat([marginals, joint], 1)
@@ -235,7 +237,7 @@ class FlexibleGP(Surrogate):
     def _fit_noise(self, x: Tensor, y: Tensor, f: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Improve the mixture and the log variances.
 
-        Returns g (n, k), and the log of the expected noise variance had each point been left out.
+        Returns g (n, k), and its value at each point had that point been left out.
         """
         residuals = y - f
         features = self.noise.features(x, f)
@@ -245,7 +247,6 @@ class FlexibleGP(Surrogate):
             self.noise.fit_mixture(residuals, x, g, v, _MIXTURE_EM_STEPS)
         steps = _MIXTURE_SCORING_STEPS if mixture else _NORMAL_SCORING_STEPS
         held_out_g = self.noise.fit_variances(residuals, x, features, v, steps)
-        held_out_g = held_out_g + 0.5 * self.noise.posterior_variance(features)
         return self.noise.log_variance(features), held_out_g
 
     def _update_sites(self, x: Tensor, y: Tensor, f: Tensor, v: Tensor, g: Tensor) -> None:

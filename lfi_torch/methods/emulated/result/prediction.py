@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfi_torch.summaries.preparation import lattice_step, tied
+from lfi_torch.summaries.preparation import lattice_step, monotone_in, tied
 
 # Among discrete values, ties are no sign of a bound unless this share of them piles up at one end.
 _PILE_SHARE = 0.1
@@ -52,10 +52,9 @@ def _implied(draws: Tensor, outputs: Tensor, column: Tensor) -> Tensor:
     slopes = torch.linalg.pinv((outputs - mean) / sd) @ (column - column.mean())
     residuals = column - column.mean() - (outputs - mean) / sd @ slopes
     linear = residuals.std() < _LINEAR_TOLERANCE * column.std()
-    ranks = outputs.argsort(dim=0, stable=True)
-    rising, falling = (ranks == (sign * column).argsort(stable=True)[:, None] for sign in (1, -1))
-    if not linear and (copies := rising.all(0) | falling.all(0)).any():
+    orders = outputs.argsort(dim=0, stable=True)
+    if not linear and (copies := monotone_in(column, orders)).any():
         j = int(copies.nonzero()[0])
-        order = ranks[:, j]
+        order = orders[:, j]
         return torch.from_numpy(np.interp(draws[:, j], outputs[order, j], column[order]))
     return column.mean() + (draws - mean) / sd @ slopes

@@ -30,10 +30,7 @@ _FIRST_STEPS, _QUICK_STEPS, _FINAL_STEPS = 10, 22, 60
 _MEMBERS = 2  # of the final ensemble; each one slows the sampler
 _NEAR_SHARE = 0.6  # of the simulations, which always count fully
 _MOST_CHECKED = 300  # values of each variable; with more, the check would flag harmless faults
-_LEAST_TO_CALIBRATE, _MOST_TO_CALIBRATE = (
-    10,
-    150,
-)  # simulations; more would add cost and little else
+_LEAST_TO_CALIBRATE, _MOST_TO_CALIBRATE = 10, 150  # simulations; more would add only cost
 _TOLERATED_LOSS = 0.3  # in mean held-out log density, at which a member's weight falls by e
 _DESIGN_POWER = 0.4  # of the tempered posterior, which is then about 1.6 times as wide
 _FROM_POSTERIOR = 0.95  # of a round; the rest continues the initial design, to find other modes
