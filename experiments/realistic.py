@@ -56,19 +56,23 @@ def exact_draws(benchmark, observed):
         return task.reference(DRAWS).numpy()
 
 
+def stated(benchmark, observed, known_noise):
+    """The problem, with the model and its measurement error apart or together."""
+    if not known_noise:
+        return lfi.Problem(benchmark.prior, benchmark.simulate_one, observed)
+    noise = getattr(lfi.noise, benchmark.noise[0])(*benchmark.noise[1:])
+    return lfi.Problem(
+        benchmark.prior, lambda t, rng: benchmark.model(t[None])[0], observed, noise=noise
+    )
+
+
 def ours(benchmark, observed, budget, case, known_noise):
     """The draws, whether check() passed, and the CPU seconds before and after it."""
-    if known_noise:
-        noise = getattr(lfi.noise, benchmark.noise[0])(*benchmark.noise[1:])
-        stated = lfi.Problem(
-            benchmark.prior, lambda t, rng: benchmark.model(t[None])[0], observed, noise=noise
-        )
-    else:
-        stated = lfi.Problem(benchmark.prior, benchmark.simulate_one, observed)
+    problem = stated(benchmark, observed, known_noise)
     infer, start = lfi.infer, time.process_time()  # the name's first use imports the library
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        posterior = infer(stated, budget=budget, seed=case, progress=False)
+        posterior = infer(problem, budget=budget, seed=case, progress=False)
         draws, seconds = posterior.sample(DRAWS, seed=case).numpy(), time.process_time() - start
         return draws, posterior.check().passed, seconds, time.process_time() - start
 

@@ -1,3 +1,5 @@
+import functools
+import os
 import signal
 import subprocess
 from pathlib import Path
@@ -6,8 +8,33 @@ import pytest
 import torch
 from hypothesis import settings
 
+import lfi_torch as lfi
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--other-seed",
+        type=int,
+        default=0,
+        help="add this many thousands to the seed of every run, to find tests that pass by luck",
+    )
+
+
+def pytest_configure(config):
+    """Another processor rounds differently, which sends a seeded run down another path."""
+    if offset := 1000 * config.getoption("--other-seed"):
+        infer = lfi.infer
+
+        @functools.wraps(infer)
+        def shifted(*arguments, seed=None, **options):
+            stored = options.get("directory") and "format" in os.environ["PYTEST_CURRENT_TEST"]
+            valid = type(seed) is int and seed >= 0 and not stored
+            return infer(*arguments, seed=seed + offset if valid else seed, **options)
+
+        lfi.infer = shifted
 
 
 def pytest_runtest_setup(item):

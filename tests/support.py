@@ -110,3 +110,22 @@ class _PriorLearner(Learner):
     def posterior(self, done):
         draws = done.theta[:100].numpy()
         return StoredPosterior(self.prior.names, done, {"draws": draws, "map": draws[0]}, None)
+
+
+def gamma_draws(theta, rng):
+    return rng.gamma(20, theta / 20, (6, 2))
+
+
+# The runs in running/formats/2/half-way were stopped after 33 of 50 simulations. For each: its
+# problem, given a wrapper for the simulator, and the method's options.
+HALF_WAY = {
+    "sample": (lambda wrap: square_problem(wrap(gamma_draws), [[0.3, 0.6]] * 6), {}),
+    "measured": (
+        lambda wrap: square_problem(wrap(lambda t, rng: t), noise=lfi.noise.Normal(0.03)),
+        {},
+    ),
+    "named": (
+        lambda wrap: square_problem(wrap(lambda t, rng: t), noise=lfi.noise.Normal(0.03)),
+        {"surrogate": lfi.surrogates.ExactGP},
+    ),
+}

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import accumulate
+from typing import TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Generator, Tensor
 
 LOG_2PI = math.log(2 * math.pi)
+_Value = TypeVar("_Value", float, Tensor)
 
 
 def normal_log_prob(value: Tensor, mean: Tensor | float, variance: Tensor) -> Tensor:
@@ -23,6 +25,17 @@ def normal_quantiles(n: int, like: Tensor) -> Tensor:
     """`n` equally likely points (n,) of a standard normal, with mean 0 and variance 1."""
     points = torch.special.ndtri((torch.arange(n, dtype=torch.float64) + 0.5) / n)
     return (points / points.square().mean().sqrt().clamp_min(1e-12)).to(like)
+
+
+def weighted_moments(values: Tensor, weights: Tensor) -> Tensor:
+    """The mean and the sd (2, k) of `values` (n, k), under `weights` (n,). No sd is quite zero."""
+    mean = weights @ values / weights.sum()
+    return torch.stack([mean, (weights @ (values - mean).square() / weights.sum()).sqrt() + 1e-150])
+
+
+def wilson_hilferty(reduced_chi_squared: _Value, freedom: int) -> _Value:
+    """The z-score of χ² / `freedom`, by its cube root (Wilson and Hilferty 1931)."""
+    return (reduced_chi_squared ** (1 / 3) - 1 + 2 / (9 * freedom)) * math.sqrt(4.5 * freedom)
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from lfi_torch.acquisition.improvement import EI, PI
 from lfi_torch.acquisition.lcb import LCB
 from lfi_torch.acquisition.owen import owens_t
+from lfi_torch.acquisition.tempered import TemperedPosterior
 from lfi_torch.acquisition.uniform import Uniform
 from lfi_torch.acquisition.variance import ExpDiffVar, ExpIntVar, MaxVar, RandMaxVar
 
@@ -14,6 +15,7 @@ __all__ = [
     "ExpIntVar",
     "MaxVar",
     "RandMaxVar",
+    "TemperedPosterior",
     "Uniform",
     "owens_t",
 ]

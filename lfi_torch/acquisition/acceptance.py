@@ -35,8 +35,8 @@ _BISECTIONS = 50  # for a mixture's quantile: the bracket shrinks to about doubl
 _LARGEST_Z = 1e4  # tied draws have almost no variance, and would give an unbounded z-score
 
 
-class Acceptance(ABC):
-    """The posterior distribution of the acceptance probability p under a surrogate.
+class UncertainLikelihood(ABC):
+    """What the variance rules need to know of an uncertain likelihood p.
 
     `at` makes the predictions for n points, and the other methods take those as `points`.
     """
@@ -54,10 +54,6 @@ class Acceptance(ABC):
         return points
 
     @abstractmethod
-    def log_mean(self, points: Any) -> Tensor:
-        """log E p, of shape (n,)."""
-
-    @abstractmethod
     def log_variance(self, points: Any) -> Tensor:
         """log Var p (n,), as it is expected to be once the pending simulations finish."""
 
@@ -68,6 +64,14 @@ class Acceptance(ABC):
     @abstractmethod
     def log_own_reduction(self, points: Any) -> Tensor:
         """The diagonal (n,) of `log_reductions(points, points)`."""
+
+
+class Acceptance(UncertainLikelihood):
+    """The posterior distribution of the acceptance probability p under a surrogate."""
+
+    @abstractmethod
+    def log_mean(self, points: Any) -> Tensor:
+        """log E p, of shape (n,)."""
 
     @abstractmethod
     def log_quantile(self, points: Any, level: float) -> Tensor:
@@ -143,16 +147,11 @@ class GaussianAcceptance(Acceptance):
 
     def log_reductions(self, nodes: Predictions, candidates: Predictions) -> Tensor:
         """The log expected reduction (nodes, candidates) in Var p, by Proposition 1."""
-        covariance = self.gp.covariance(nodes, candidates)
-        if nodes.pending_features.shape[2]:
-            covariance = covariance - nodes.pending_features @ candidates.pending_features.mT
-        total = self.gp.noise + candidates.variance - candidates.pending_reduction
-        return self._log_average(self._log_reduction(nodes, covariance.square() / total[:, None]))
+        return self._log_average(self._log_reduction(nodes, self.gp.reductions(nodes, candidates)))
 
     def log_own_reduction(self, points: Predictions) -> Tensor:
         """The log expected reduction (n,) in Var p by a simulation at the same point."""
-        remaining = points.variance - points.pending_reduction
-        reduction = remaining.square() / (self.gp.noise + remaining)
+        reduction = self.gp.own_reduction(points)
         return self._log_average(self._log_reduction(points, reduction[..., None])[..., 0])
 
     def log_quantile(self, points: Predictions, level: float) -> Tensor:

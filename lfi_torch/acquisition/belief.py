@@ -121,6 +121,19 @@ class LookaheadGP:
             pending_features=self.covariance(points, self._pending[0]) @ self._pending[1]
         )
 
+    def reductions(self, nodes: Predictions, candidates: Predictions) -> Tensor:
+        """How far (H, nodes, candidates) each candidate's simulation lowers a node's variance."""
+        covariance = self.covariance(nodes, candidates)
+        if nodes.pending_features.shape[2]:
+            covariance = covariance - nodes.pending_features @ candidates.pending_features.mT
+        total = self.noise + candidates.variance - candidates.pending_reduction
+        return covariance.square() / total[:, None]
+
+    def own_reduction(self, points: Predictions) -> Tensor:
+        """The diagonal (H, n) of `reductions(points, points)`."""
+        remaining = points.variance - points.pending_reduction
+        return remaining.square() / (self.noise + remaining)
+
     def covariance(self, a: Predictions, b: Predictions) -> Tensor:
         """The covariance (H, n, m) of f between `a` and `b`, given the finished simulations."""
         model = self.model

@@ -9,7 +9,7 @@ _DRAWS = 64  # enough that some are clear of the pending points and likely to su
 
 
 class Uniform(Rule):
-    """BOLFI draws from the prior, less often where simulations fail. See `ExpIntVar`.
+    """The method draws from the prior, less often where simulations fail. See `ExpIntVar`.
 
     Its values (b,) at candidates (b, 1, d) are the log density of those draws.
     """

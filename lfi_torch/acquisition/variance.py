@@ -2,7 +2,8 @@
 
 They are those of Järvenpää et al. (2019, doi:10.1214/18-BA1121, sections 3.3 and 3.4). The
 unnormalised posterior is w(x) p(x), where w is the prior times the probability of success, and p is
-the acceptance probability (see `acceptance`). Its variance is V(x) = w² Var p. Let G(x, x*) be
+the acceptance probability (see `acceptance`) or an emulated likelihood (see `log_normal`).
+Its variance is V(x) = w² Var p. Let G(x, x*) be
 w(x)² times the reduction in Var p(x) that a simulation at x* is expected to bring. Then
 
     MaxVar      maximises V(x*)
@@ -27,12 +28,14 @@ from torch import Generator, Tensor
 
 from lfi_torch._utils.arguments import finite_number
 from lfi_torch._utils.numerics import in_chunks
-from lfi_torch.acquisition.acceptance import GaussianAcceptance, acceptance_of
+from lfi_torch.acquisition.acceptance import GaussianAcceptance, UncertainLikelihood, acceptance_of
 from lfi_torch.acquisition.belief import training_inputs
+from lfi_torch.acquisition.log_normal import LogNormalLikelihood
 from lfi_torch.acquisition.moments import has_cdf
 from lfi_torch.acquisition.nodes import weighted_nodes
 from lfi_torch.acquisition.optimiser import SearchSpace, clear_of
 from lfi_torch.acquisition.rule import Rule
+from lfi_torch.likelihoods.model import NegativeLogLikelihood
 from lfi_torch.problem.prior import Prior
 
 _GRID_DIMENSIONS = 2  # up to here the nodes come from a grid, and cover the posterior densely
@@ -54,7 +57,11 @@ class VarianceRule(Rule):
 
     def _prepare(self) -> None:
         quantile = None if has_cdf(self.model) else self.quantile
-        self.acceptance = acceptance_of(self.model, self.threshold, quantile)
+        self.acceptance: UncertainLikelihood = (
+            LogNormalLikelihood(self.model)
+            if isinstance(self.model, NegativeLogLikelihood)
+            else acceptance_of(self.model, self.threshold, quantile)
+        )
 
     def _log_variance(self, x: Tensor) -> Tensor:
         return 2 * self._log_weight(x) + self.acceptance.log_variance(self.acceptance.at(x))
@@ -83,7 +90,7 @@ class MaxVar(VarianceRule):
 
 
 class RandMaxVar(MaxVar):
-    """As `MaxVar`, but BOLFI draws in proportion to the variance. See `ExpIntVar`."""
+    """As `MaxVar`, but the method draws in proportion to the variance. See `ExpIntVar`."""
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -112,10 +119,11 @@ class ExpDiffVar(VarianceRule):
 class ExpIntVar(VarianceRule):
     """The log share (b,) of the posterior's variance that each candidate (b, 1, d) should remove.
 
-    BOLFI supplies every argument but `power`.
+    The method supplies every argument but `power`.
 
     Args:
-        model: a fitted surrogate of the discrepancy, or a BoTorch GP, with one output.
+        model: of the discrepancy: a fitted surrogate or BoTorch GP with one output, or minus the
+            log-likelihood under `EmulatedLikelihood`.
         power: the rule lowers the integral of the variance to this power. The paper's is 1; a
             lower power attends more to the posterior's tails and lesser modes.
         threshold: ε, in the model's units. By default, about the least predicted median.

@@ -52,7 +52,7 @@ class Scaling:
             theta = torch.where(self._discrete, theta.round() + 0.0, theta)  # the zero clears -0.0
         for column, values in self.atoms.items():
             ranks = torch.arange(len(values), dtype=values.dtype)
-            theta[..., column] = _interpolated(theta[..., column].clone(), ranks, values)
+            theta[..., column] = interpolated(theta[..., column].clone(), ranks, values)
         return theta
 
     def log_jacobian(self, x: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class Scaling:
         theta = theta.clone() if self.atoms else theta
         for column, values in self.atoms.items():
             ranks = torch.arange(len(values), dtype=values.dtype)
-            theta[..., column] = _interpolated(theta[..., column].clone(), values, ranks)
+            theta[..., column] = interpolated(theta[..., column].clone(), values, ranks)
         return theta
 
     def _warp(self, theta: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class Scaling:
         return torch.where(self.warped, z.asinh(), z)
 
 
-def _interpolated(points: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+def interpolated(points: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """The piecewise linear function through (`knots`, `values`), extended past both ends."""
     if len(knots) == 1:
         return points - knots + values

@@ -4,18 +4,10 @@ If a column's centred ranks are regressed on p functions of the parameters, n R�
 degrees of freedom under independence.
 """
 
-import math
-from typing import TypeVar
-
 import torch
 from torch import Tensor
 
-_Value = TypeVar("_Value", float, Tensor)
-
-
-def wilson_hilferty(reduced_chi_squared: _Value, freedom: int) -> _Value:
-    """The z-score of χ² / `freedom`, by its cube root (Wilson and Hilferty 1931)."""
-    return (reduced_chi_squared ** (1 / 3) - 1 + 2 / (9 * freedom)) * math.sqrt(4.5 * freedom)
+from lfi_torch._utils.numerics import wilson_hilferty
 
 
 def dependence(x: Tensor, y: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from lfi_torch._utils.randomness import uniform
 from lfi_torch.problem.distances import robust_spread
 from lfi_torch.summaries.reduction import reduce_summaries
-from lfi_torch.summaries.warps import apply_all, candidate_warps
+from lfi_torch.summaries.warps import apply_all, stabilising_warps
 
 _TIE_WIDTH = 0.02  # of the cell over which equal values are spread, in their column's spreads
 _FEW_VALUES = 10  # columns with so few distinct values could share their order by chance
@@ -65,8 +65,8 @@ def prepare(
         observed = observed + steps * (uniform(*observed.shape, generator=generator) - 0.5)
     if most is None or len(kept) <= most:
         return Prepared(y, observed, steps, kept.tolist(), notes, log_cells)
-    safest = [warps[0] for warps in candidate_warps(y, steps, observed)]
-    y, observed = reduce_summaries(x, apply_all(safest, y)[0], apply_all(safest, observed)[0], most)
+    warps = stabilising_warps(y, steps, observed)
+    y, observed = reduce_summaries(x, apply_all(warps, y)[0], apply_all(warps, observed)[0], most)
     notes.append(
         f"{len(kept)} summaries were reduced to the {y.shape[1]} combinations that respond most."
     )

@@ -1,4 +1,4 @@
-"""Which variance-stabilising transforms, of the sinh-arcsinh family, to try for each summary.
+"""A variance-stabilising transform for each summary, from the sinh-arcsinh family.
 
 The family (after Jones and Pewsey 2009, doi:10.1093/biomet/asp053) is linear near a centre, and
 grows as a power λ far from it. So it imitates a square root or a logarithm, but is defined for
@@ -13,10 +13,9 @@ from torch import Tensor
 from lfi_torch.problem.distances import robust_spread
 from lfi_torch.surrogates.transforms import SinhArcsinh
 
+_SQUASHED = "tails squashed"
 _NEARLY_LOG = 1e-3  # a λ at which the transform is a logarithm, to within rounding
-# The farthest value's distance from the median, in robust sds, beyond which the tails count as
-# heavy; and beyond which the summary is never left untransformed.
-_HEAVY, _EXTREME = 8.0, 25.0
+_EXTREME = 25.0  # robust sds from the median; a summary with a farther value is always transformed
 _BULK = 0.05, 0.95  # the quantiles between which a summary's range is judged, without its outliers
 _OUTLYING = 10  # times the bulk's upper end; a square root would not tame so large a value
 
@@ -47,35 +46,44 @@ def apply_all(warps: list[Warp], y: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(values, -1), torch.stack(log_slopes, -1)
 
 
-def candidate_warps(y: Tensor, steps: Tensor, observed: Tensor) -> list[list[Warp]]:
-    """For each column of `y` (n, k), the warps worth trying, the safest first.
+def as_transform(warps: list[Warp]) -> SinhArcsinh:
+    """One module that applies a warp to each column."""
+    table = torch.tensor([[w.power, w.centre, w.scale] for w in warps], dtype=torch.float64)
+    return SinhArcsinh(*table.T.clone())
 
-    `steps` (k,) is the spacing of a discrete summary's values, or zero.
+
+def stabilising_warps(y: Tensor, steps: Tensor, focus: Tensor) -> list[Warp]:
+    """The mildest transform that tames each column of `y` (n, k).
+
+    Args:
+        steps: (k,), the spacing of a discrete summary's values, or zero.
+        focus: (m, k), values whose median a transform that squashes the tails keeps linear.
     """
     spreads = robust_spread(y.numpy()).tolist()
     return [
-        _for_column(j, y[:, j], float(steps[j]), spreads[j], float(observed[:, j].median()))
+        _for_column(j, y[:, j], float(steps[j]), spreads[j], float(focus[:, j].median()))
         for j in range(y.shape[1])
     ]
 
 
-def _for_column(j: int, y: Tensor, step: float, spread: float, observed: float) -> list[Warp]:
-    """The transforms for summary `j`, whose simulated values `y` (n,) have that robust `spread`."""
+def unsquashed(warps: list[Warp]) -> list[Warp]:
+    """`warps`, with none in place of those that squash both tails."""
+    return [Warp(warp.column, "none") if warp.name == _SQUASHED else warp for warp in warps]
+
+
+def _for_column(j: int, y: Tensor, step: float, spread: float, focus: float) -> Warp:
+    """The transform for summary `j`, whose simulated values `y` (n,) have that robust `spread`."""
     median = float(y.median())
     sign = 1 if median >= 0 else -1
-    plain = Warp(j, "none", 1.0, median, spread)
-    farthest = float((y - median).abs().max()) / spread
+    extreme = float((y - median).abs().max()) > _EXTREME * spread
     least, low, high = (y * sign).quantile(y.new_tensor([0.0, *_BULK])).tolist()
     if least >= -step and high > 2 * low:  # it has one sign, and spans more than a factor of two
         # The transform is linear below this size: half a count, or less than nearly every value.
         knee = step / 2 if step else max(low / 3, 1e-8 * high)
         centre = -step / 2 * sign
-        root = Warp(j, "square root", 0.5, centre, knee)
-        log = Warp(j, "log", _NEARLY_LOG, centre, knee)
-        if float(y.abs().max()) > _OUTLYING * high or (farthest > _EXTREME and not step):
-            return [log, root]
-        return [root, log] if farthest > _EXTREME else [root, plain, log]
-    squashed = Warp(j, "tails squashed", _NEARLY_LOG, observed, 2 * spread)
-    if farthest > _EXTREME:
-        return [squashed, plain]
-    return [plain, squashed] if farthest > _HEAVY else [plain]
+        if float(y.abs().max()) > _OUTLYING * high or (extreme and not step):
+            return Warp(j, "log", _NEARLY_LOG, centre, knee)
+        return Warp(j, "square root", 0.5, centre, knee)
+    if extreme:
+        return Warp(j, _SQUASHED, _NEARLY_LOG, focus, 2 * spread)
+    return Warp(j, "none", 1.0, median, spread)

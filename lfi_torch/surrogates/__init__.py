@@ -7,13 +7,18 @@ from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.deep.model import DeepGP
 from lfi_torch.surrogates.deep.sghmc import SGHMC
 from lfi_torch.surrogates.deep.variational import IWVI
+from lfi_torch.surrogates.gaussian import GaussianSurrogate
 from lfi_torch.surrogates.gp.bayesian import BayesianGP
+from lfi_torch.surrogates.gp.counts import CountGP
 from lfi_torch.surrogates.gp.exact import ExactGP
 from lfi_torch.surrogates.gp.flexible import FlexibleGP
 from lfi_torch.surrogates.gp.hyperparameters import CCD, NUTS
 from lfi_torch.surrogates.gp.latent import LatentGP
+from lfi_torch.surrogates.gp.noisy import NoisyComponentGP
+from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.neural.model import MAF, MDN
 from lfi_torch.surrogates.neural.settings import Training
+from lfi_torch.surrogates.pooled.density import PooledDensity
 from lfi_torch.surrogates.transforms import SoftLog
 
 if TYPE_CHECKING:
@@ -27,10 +32,15 @@ __all__ = [
     "NUTS",
     "SGHMC",
     "BayesianGP",
+    "CountGP",
     "DeepGP",
     "ExactGP",
     "FlexibleGP",
+    "GaussianSurrogate",
     "LatentGP",
+    "NoisyComponentGP",
+    "PooledDensity",
+    "PrincipalComponentGP",
     "SoftLog",
     "Surrogate",
     "SurrogateModule",

@@ -3,6 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -15,6 +16,7 @@ from lfi_torch._utils.arguments import checked_integer, constructor
 from lfi_torch._utils.numerics import one_thread
 from lfi_torch._utils.randomness import seeded
 from lfi_torch.surrogates.descent import Descent
+from lfi_torch.surrogates.posteriors import transformed
 from lfi_torch.surrogates.transforms import Standardise, Transform
 
 NUMERICAL_FAULTS = FloatingPointError, NanError, NotPSDError, torch.linalg.LinAlgError
@@ -33,7 +35,8 @@ class Surrogate(Model):
 
     gaussian = False  # whether predictions are normal, so that closed forms hold
     members = 1  # plausible models whose disagreement `member_draws` shows
-    descends = False  # whether `_descent` gives its fit as gradient steps, for a Trainer to take
+    descends = False  # whether `_descent` gives its fit as steps, for a Trainer to take
+    structure: str | None = None  # the only kind of output that it models, if it is not general
     train_x: Tensor
     train_y: Tensor
 
@@ -42,7 +45,8 @@ class Surrogate(Model):
         if transform is not None:
             constructor("transform", transform, "lfi.surrogates.SoftLog")
         self.transform = (transform or Transform)()
-        self.x_scaling, self.y_scaling = Standardise(), Standardise()
+        self.x_scaling: Any = Standardise()
+        self.y_scaling: Any = Standardise()
 
     @property
     def fitted(self) -> bool:
@@ -101,10 +105,10 @@ class Surrogate(Model):
     ) -> Any:
         """BoTorch's posterior, with draws (..., q, k), at `X` (..., q, d)."""
         self._require_fit()
-        if output_indices is not None or not isinstance(observation_noise, bool):
-            raise ValueError("Leave output_indices as None, and give observation_noise as a bool.")
-        posterior = self._posterior(X.to(self.train_x), observation_noise)
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        if not isinstance(observation_noise, bool):
+            raise ValueError("Give observation_noise as a bool.")
+        at = partial(self._posterior, observation_noise=observation_noise)
+        return transformed(at, X.to(self.train_x), output_indices, posterior_transform)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """Load a fitted state. A surrogate with the same options needs no fit first."""
@@ -112,6 +116,14 @@ class Surrogate(Model):
         result = super().load_state_dict(state_dict, *args, **kwargs)
         self._prepare()
         return result
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        """torch's hook for `to`. The caches of `_prepare` must follow the buffers."""
+        before = self.train_x if self.fitted else None
+        super()._apply(*args, **kwargs)
+        if before is not None and before is not self.train_x:
+            self._prepare()
+        return self
 
     @abstractmethod
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
@@ -150,9 +162,12 @@ class Surrogate(Model):
     def _standardised_data(self) -> tuple[Tensor, Tensor]:
         return self.x_scaling(self.train_x), self.y_scaling(self.transform(self.train_y))
 
+    def _checked(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        return checked_data(x, y)
+
     @one_thread()
     def _learn(self, x: Any, y: Any, generator: Generator | None, thorough: bool) -> Self:
-        x, y = checked_data(x, y)
+        x, y = self._checked(x, y)
         generator = generator or seeded(0)
         last_good = {k: v.clone() for k, v in self.state_dict().items()} if self.fitted else None
         thorough |= self._take_data(x, y, generator)
@@ -209,8 +224,8 @@ class Surrogate(Model):
             raise ValueError(f"This {type(self).__name__} has no data yet: call fit(x, y) first.")
 
 
-def checked_data(x: Any, y: Any) -> tuple[Tensor, Tensor]:
-    """Copies of `x` (n, d) and `y` (n, k) in double precision. Bad data raises a ValueError."""
+def checked_data(x: Any, y: Any, gaps: bool = False) -> tuple[Tensor, Tensor]:
+    """Copies of `x` (n, d) and `y` (n, k) in double precision. NaN in `y` needs `gaps`."""
     x, y = (torch.as_tensor(part, dtype=torch.float64).detach().clone() for part in (x, y))
     y = y[:, None] if y.ndim == 1 else y
     if x.ndim != 2 or y.ndim != 2 or not 2 <= len(x) == len(y):
@@ -218,6 +233,6 @@ def checked_data(x: Any, y: Any) -> tuple[Tensor, Tensor]:
             "fit needs x (n, d) and y (n, k), with n at least 2; "
             f"got {tuple(x.shape)} and {tuple(y.shape)}."
         )
-    if not (x.isfinite().all() and y.isfinite().all()):
+    if not (x.isfinite().all() and (y.isfinite() | (y.isnan() & gaps)).all()):
         raise ValueError("x and y must be finite: drop the rows of failed simulations.")
     return x, y

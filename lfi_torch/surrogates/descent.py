@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from lfi_torch._utils.numerics import end_step
-from lfi_torch._utils.randomness import next_seed
+from lfi_torch._utils.randomness import next_seed, seeded
 
 _MOST_STALLS = 4  # by then the rates are a sixteenth of the first, and little moves
 
@@ -114,6 +114,42 @@ class Descent(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore `progress` from a `state_dict`."""
         self.progress = dict(state)
+
+
+class OwnSteps(Descent):
+    """A fit whose steps are not those of a torch optimiser, such as Newton's method or EM.
+
+    Each process takes the whole step. The optimiser moves nothing: it only lets a Trainer count.
+
+    Args:
+        loss: gives the present loss.
+        step: takes one step with the given random numbers, and says whether the fit has converged.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        generator: Generator,
+        most_steps: int,
+        loss: Callable[[], Tensor],
+        step: Callable[[Generator], bool],
+    ) -> None:
+        super().__init__(x, y, generator, most_steps)
+        self._loss, self._step = loss, step
+        self.placeholder = nn.Parameter(x.new_zeros(()))
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        """An optimiser of the placeholder alone."""
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def loss(self) -> Tensor:
+        """The surrogate's own loss, before the step."""
+        return self._loss().detach() + self.placeholder
+
+    def after_step(self) -> None:
+        """Take the surrogate's own step."""
+        self.progress["done"] = self._step(seeded(self.progress["seed"], self.steps))
 
 
 class AnnealedDescent(Descent):

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from lfi_torch._utils.arguments import checked_integer
 from lfi_torch._utils.randomness import seeded
-from lfi_torch.surrogates.base import Surrogate, checked_data
+from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.descent import Processes
 
 
 class SurrogateModule(pl.LightningModule):
-    """Trains a `DeepGP`, `MAF`, `MDN` or `ExactGP` in place, under your own Trainer.
+    """Trains a surrogate, such as `DeepGP` or `posterior.emulator`, in place under your Trainer.
 
     A training step is one step of the surrogate's optimiser on its own loss, which is logged as
     `train_loss`. The fit ends when it has converged, unless the Trainer ends it first. The module
@@ -49,8 +49,8 @@ class SurrogateModule(pl.LightningModule):
                 "or ExactGP."
             )
         self.steps_per_epoch = checked_integer("steps_per_epoch", steps_per_epoch)
-        x, y = checked_data(x, y)
-        self._validation = None if validation is None else checked_data(*validation)
+        x, y = surrogate._checked(x, y)
+        self._validation = None if validation is None else surrogate._checked(*validation)
         if self._validation and [t.shape[1] for t in self._validation] != [x.shape[1], y.shape[1]]:
             raise ValueError("validation must be a pair (x, y) with the columns of x and y.")
         self.surrogate, self.descent = surrogate, surrogate._begin_descent(x, y, seeded(seed))

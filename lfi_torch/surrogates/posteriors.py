@@ -3,13 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.posteriors import Posterior
 from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.normal import SobolQMCNormalSampler
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Size, Tensor
+
+from lfi_torch._utils.numerics import in_chunks
+from lfi_torch._utils.randomness import sobol
+
+_MOMENT_DRAWS = 512  # quasi-random, for the moments of a function of the outputs
+CHUNK_VALUES = 2**17  # in the widest array of one pass over many points, so that it fits the cache
 
 
 class ReparameterisedPosterior(Posterior):
@@ -105,6 +113,53 @@ class SampledPosterior(ReparameterisedPosterior):
     def rsample_from_base_samples(self, sample_shape: Size, base_samples: Tensor) -> Tensor:
         """Draws (*sample_shape, ..., q, k) from normals (*sample_shape, ..., q, width)."""
         return self._push(self._X, base_samples.expand(sample_shape + self.base_sample_shape))
+
+
+def mapped(
+    at: Callable[[Tensor], Any], X: Tensor, f: Callable[[Tensor], Tensor], outputs: int
+) -> SampledPosterior:
+    """The posterior `at(X)`, with `f` applied to its draws (..., k) to give (..., `outputs`).
+
+    The moments come from fixed draws, with a control variate that makes the mean exact where `f`
+    is affine.
+    """
+    joint = at(X)
+    width = joint.base_sample_shape[-1]
+
+    def push(X: Tensor, normals: Tensor) -> Tensor:
+        return f(joint.rsample_from_base_samples(normals.shape[: -X.ndim], normals))
+
+    def moments(X: Tensor) -> tuple[Tensor, Tensor]:
+        normals = torch.special.ndtri(sobol(_MOMENT_DRAWS, width, seed=0)).to(X)[:, None, None]
+
+        def both(rows: Tensor) -> Tensor:
+            marginal = at(rows[:, None])
+            base_samples = normals.expand(-1, len(rows), 1, -1)
+            draws = marginal.rsample_from_base_samples(Size([_MOMENT_DRAWS]), base_samples)
+            values = f(draws)
+            mean = f(marginal.mean) + values.mean(0) - f(draws.mean(0))
+            return torch.stack([mean, values.var(0)], -1)
+
+        chunk = CHUNK_VALUES // (_MOMENT_DRAWS * width) + 1
+        found = in_chunks(both, X.reshape(-1, X.shape[-1]), chunk).view(*X.shape[:-1], outputs, 2)
+        return found[..., 0], found[..., 1]
+
+    return SampledPosterior(X, outputs, width, push, moments)
+
+
+def transformed(
+    at: Callable[[Tensor], Any], X: Tensor, output_indices: list[int] | None, transform: Any
+) -> Any:
+    """The posterior `at(X)`, under the arguments of BoTorch's `Model.posterior`."""
+    if output_indices is not None:
+        chosen = list(output_indices)
+        return transformed(
+            lambda X: mapped(at, X, lambda y: y[..., chosen], len(chosen)), X, None, transform
+        )
+    if isinstance(transform, ScalarizedPosteriorTransform):  # it takes only GPyTorch's posteriors
+        weights = transform.get_buffer("weights").to(X)[:, None]
+        return mapped(at, X, lambda y: y @ weights + transform.offset, 1)
+    return at(X) if transform is None else transform(at(X))
 
 
 @GetSampler.register(ReparameterisedPosterior)

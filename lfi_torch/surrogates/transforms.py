@@ -4,12 +4,15 @@ A density of z = t(y) becomes one of y through the Jacobian dz/dy, so models on 
 can be compared. Every method takes its transforms of outputs from here.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from lfi_torch._utils.arguments import finite_number
 
 _LARGEST_EXPONENT = 300.0  # so that the square of an inverted logarithm is still finite
+_MEDIAN_PER_OFFSET = 10  # the offset that allows log 0 is small beside the median positive value
 # Rescaling invalidates fitted hyperparameters, so a standardisation is kept until the mean drifts
 # by this many sds, or the sd changes by this factor.
 _MOST_DRIFT, _MOST_STRETCH = 1.5, 2
@@ -26,6 +29,10 @@ class Transform(nn.Module):
 
     def adapt(self, y: Tensor) -> None:
         """Take any scales from the data (n, k), as buffers."""
+
+    def suits(self, y: Tensor) -> bool:
+        """Whether the scales that `adapt` took still fit `y` (n, k) well enough to keep."""
+        return True
 
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""
@@ -44,18 +51,24 @@ class Transform(nn.Module):
         return self.log_slope(y).exp()
 
 
-class Identity(Transform):
-    """z = y, as one of several scales to choose from."""
+class Scale(Transform):
+    """z = y; and the base of the scales on which an emulator may model its outputs.
 
+    Args:
+        offset: a number, or one for each output, which keeps a subclass's map finite at zero.
+    """
 
-class Logarithm(Transform):
-    """z = log(y + offset), which makes multiplicative noise additive."""
-
-    name = "the log scale"
+    offset: Tensor
 
     def __init__(self, offset: Tensor | float = 0.0) -> None:
         super().__init__()
-        self.offset = offset
+        self.register_buffer("offset", torch.as_tensor(offset, dtype=torch.float64).clone())
+
+
+class Logarithm(Scale):
+    """z = log(y + offset), which makes multiplicative noise additive."""
+
+    name = "the log scale"
 
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""
@@ -70,14 +83,10 @@ class Logarithm(Transform):
         return -self.forward(y)
 
 
-class SquareRoot(Transform):
+class SquareRoot(Scale):
     """z = √(y + offset), which steadies the variance of counts."""
 
     name = "the square-root scale"
-
-    def __init__(self, offset: Tensor | float) -> None:
-        super().__init__()
-        self.offset = offset
 
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""
@@ -92,14 +101,10 @@ class SquareRoot(Transform):
         return -(2 * self.forward(y)).log()
 
 
-class Logit(Transform):
+class Logit(Scale):
     """z = log((y + offset) / (1 − y + offset)), for probabilities."""
 
     name = "the logit scale"
-
-    def __init__(self, offset: Tensor | float) -> None:
-        super().__init__()
-        self.offset = offset
 
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""
@@ -115,6 +120,19 @@ class Logit(Transform):
         return (1 / (y + self.offset) + 1 / (1 - y + self.offset)).log()
 
 
+def possible_scales(values: Tensor) -> list[Scale]:
+    """The linear scale, and the root and the logarithm if `values` (n, k) allow. NaN is a gap."""
+    present = values[~values.isnan()]
+    integers = torch.equal(present, present.round())
+    if present.min() < 0 or present.max() <= integers:
+        return [Scale()]
+    offset: Tensor | float = float(integers)
+    if not integers and present.min() == 0:
+        medians = values.where(values > 0, torch.nan).nanmedian(0).values
+        offset = medians.nan_to_num(1.0) / _MEDIAN_PER_OFFSET
+    return [Scale(), SquareRoot(offset), Logarithm(offset)]
+
+
 class SinhArcsinh(Transform):
     """z = sinh(λ asinh((y − c) / s)) / λ (Jones and Pewsey 2009, doi:10.1093/biomet/asp053).
 
@@ -122,12 +140,17 @@ class SinhArcsinh(Transform):
     whole line, so an observation may lie anywhere.
 
     Args:
-        power, centre, scale: λ, c and s.
+        power, centre, scale: λ, c and s; each a number, or one for each output.
     """
 
-    def __init__(self, power: float, centre: float, scale: float) -> None:
+    power: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, power: Any, centre: Any, scale: Any) -> None:
         super().__init__()
-        self.power, self.centre, self.scale = power, centre, scale
+        for name, value in {"power": power, "centre": centre, "scale": scale}.items():
+            (self.register_buffer if torch.is_tensor(value) else self.__setattr__)(name, value)
 
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""

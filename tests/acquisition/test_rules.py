@@ -16,7 +16,7 @@ from lfi_torch.acquisition import LCB
 from lfi_torch.acquisition.belief import training_inputs
 from lfi_torch.acquisition.moments import lower_moments
 from lfi_torch.acquisition.optimiser import candidate_pool, maximise
-from lfi_torch.acquisition.rounds import most_informative
+from lfi_torch.acquisition.tempered import VarianceReduction
 from lfi_torch.surrogates import IWVI, DeepGP, ExactGP
 
 X = uniform(40, 2, generator=seeded(0))
@@ -68,7 +68,7 @@ def test_the_optimiser_beats_a_grid_inside_a_constraint():
 def test_greedy_choices_are_those_of_brute_force():
     roots = normal(2, 9, 9, generator=seeded(0))
     covariance, noise = roots @ roots.mT, 1 + uniform(2, 9, generator=seeded(1))
-    weights = uniform(9, generator=seeded(2))
+    weights = uniform(9, generator=seeded(2)) * (torch.arange(9) >= 2)
 
     def remaining(rows):
         cross = covariance[:, rows]
@@ -82,9 +82,10 @@ def test_greedy_choices_are_those_of_brute_force():
         expected.append(
             min(set(range(9)) - set(expected), key=lambda row: remaining([*expected, row]))
         )
-    assert (
-        most_informative(covariance, noise, weights, torch.ones(9), 2, 3).tolist() == expected[2:]
-    )
+    reduction = VarianceReduction(covariance, noise, weights / noise, taken=2)
+    gains = [remaining([0, 1]) - remaining([0, 1, row]) for row in range(2, 9)]
+    assert reduction.gains().tolist() == pytest.approx(gains)
+    assert (2 + reduction.greedy(3, torch.ones(7))).tolist() == expected[2:]
 
 
 def test_a_botorch_gp_with_normalize_gives_its_inputs_in_the_users_units():

@@ -20,8 +20,8 @@ from support import Counted, infer, same_simulations, square_problem
 
 import lfi_torch as lfi
 from lfi_torch.acquisition import EI, LCB, PI, ExpDiffVar, ExpIntVar, MaxVar, RandMaxVar, Uniform
+from lfi_torch.acquisition.builder import RuleBuilder
 from lfi_torch.cli.config import build_method, config_parser, parse_config
-from lfi_torch.methods.bolfi.rules import RuleBuilder
 from lfi_torch.surrogates import IWVI, BayesianGP, DeepGP, ExactGP, FlexibleGP
 
 RULES = [ExpIntVar, ExpDiffVar, MaxVar, RandMaxVar, LCB, EI, PI, Uniform]

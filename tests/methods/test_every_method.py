@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import Counted, fragile, infer, same_simulations, wasserstein
+from support import Counted, fragile, infer, same_simulations
 
 import lfi_torch as lfi
 
@@ -108,14 +108,17 @@ def test_units_do_not_matter(name):
     units, scales = np.array([2.0**13, 1.0]), np.array([1.0, 2.0**-20])
     rescaled = run(name, lambda theta, rng: fragile(theta / units, rng) * scales, units, scales)
     expected = unbroken(name)[0].sample(2000, seed=0)
-    assert wasserstein(expected, rescaled.sample(2000, seed=0).numpy() / units) < 0.3
+    # A power of two scales a float exactly, so nothing at all should change.
+    found = rescaled.sample(2000, seed=0) / torch.from_numpy(units)
+    assert torch.allclose(found, expected, rtol=0, atol=1e-12)
 
 
 @every_method
 def test_a_whole_run_on_the_lazy_device(name, lazy_backend):
     cpu, lazy = (run(name, budget=CASES[name].tiny, device=device) for device in ("cpu", "lazy"))
     draws = lazy.sample(500, seed=0)
-    assert draws.device.type == "cpu" and wasserstein(cpu.sample(500, seed=0), draws) < 0.5
+    assert draws.device.type == "cpu"
+    assert torch.allclose(draws, cpu.sample(500, seed=0), rtol=0, atol=1e-5)
 
 
 @pytest.mark.cuda

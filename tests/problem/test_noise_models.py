@@ -10,9 +10,9 @@ from torch import distributions
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded, uniform
-from lfi_torch.methods.emulated.structures.components import LeastSquares, OutputMap, ThroughOutputs
+from lfi_torch.likelihoods.stated_noise import LeastSquares, OutputMap, ThroughOutputs
 from lfi_torch.noise import Binomial, LogNormal, NegativeBinomial, Normal, Poisson, StudentT
-from lfi_torch.surrogates.transforms import Identity, Logarithm
+from lfi_torch.surrogates.transforms import Logarithm, Scale
 
 PRIOR = {"a": stats.norm(), "s": stats.lognorm(0.5), "t": stats.lognorm(0.5)}
 THETA = torch.tensor([[0.0, 0.7, 1.9], [1.0, 1.2, 0.4]], dtype=torch.float64)
@@ -92,16 +92,16 @@ def test_correlated_errors(noise, covariance, kept):
 @given(st.integers(0, 99), st.sampled_from(range(6)), st.booleans())
 def test_the_compressed_likelihood_equals_the_full_one(seed, choice, gap):
     noise = [pair[0] for pair in INDEPENDENT[:4] + CORRELATED[:2]][choice]
-    scale = Logarithm() if isinstance(noise, LogNormal) else Identity()
+    scale = Logarithm() if isinstance(noise, LogNormal) else Scale()
     noise, observed = bound(noise, [1.0, np.nan if gap else 3.0, 2.0])
     generator = seeded(seed)
     outputs = OutputMap(scale, normal(3, generator=generator), normal(1, 3, generator=generator))
     components = normal(2, 1, generator=generator).requires_grad_()
-    quick = LeastSquares(noise, observed, outputs)
-    expected = ThroughOutputs(noise, observed, outputs).log_prob(components, THETA)
-    assert torch.allclose(quick.log_prob(components, THETA), expected)
+    quick = LeastSquares(noise, observed, outputs).at(THETA)
+    expected = ThroughOutputs(noise, observed, outputs).at(THETA).log_prob(components)
+    assert torch.allclose(quick.log_prob(components), expected)
     gradient = torch.autograd.grad(expected.sum(), components)[0]
-    assert torch.allclose(quick.score(components, THETA)[0], gradient)
+    assert torch.allclose(quick.expansion(components)[1], gradient)
 
 
 def test_a_list_of_names_spreads_over_the_last_axis():

@@ -11,7 +11,15 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import Counted, FromPrior, infer, noisy_identity, same_simulations, square_problem
+from support import (
+    HALF_WAY,
+    Counted,
+    FromPrior,
+    infer,
+    noisy_identity,
+    same_simulations,
+    square_problem,
+)
 
 import lfi_torch as lfi
 from lfi_torch.running.store import Store
@@ -224,6 +232,23 @@ def test_format_2_opens_and_resumes(tmp_path):
     )
     resumed = infer(problem, budget=16, directory=tmp_path)
     assert torch.equal(resumed.simulations.summaries[:14, :2], loaded.simulations.theta)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # that the simulator's code has changed
+@pytest.mark.parametrize("name", HALF_WAY)
+def test_format_2_resumes_a_default_run_from_half_way(name, tmp_path):
+    stored = Path(__file__).parent / "formats" / "2" / "half-way" / f"{name}.sqlite"
+    shutil.copy(stored, tmp_path / "run.sqlite")
+    before, (problem, options) = lfi.load(tmp_path).simulations, HALF_WAY[name]
+    method = lfi.EmulatedLikelihood(initial=22, batch_size=5, **options)
+    resumed = infer(counted := problem(Counted), method, budget=50, directory=tmp_path)
+    assert len(before) == 33 and same_simulations(resumed.simulations.head(33), before)
+    assert len(counted.simulator.function.calls) == 17
+    draws = resumed.sample(1000, seed=0)
+    assert (
+        draws.mean(0).tolist() == pytest.approx([0.3, 0.6], abs=0.06) and draws.std(0).max() < 0.12
+    )
 
 
 def test_a_runs_directory_serves_as_old_simulations(tmp_path):

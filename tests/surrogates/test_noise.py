@@ -6,7 +6,6 @@ import torch
 from scipy import stats
 
 from lfi_torch._utils.randomness import normal, seeded
-from lfi_torch.methods.emulated.structures.chain import Chain
 from lfi_torch.surrogates import ExactGP, FlexibleGP, LatentGP
 from lfi_torch.surrogates.gp.noise import NoiseProcess
 from lfi_torch.surrogates.gp.relevance import posterior_weights, updated_variances
@@ -73,7 +72,7 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "fit"),
-    [*CASES.items(), (correlated, lambda x, y: Chain(x, y, seeded(0)))],
+    CASES.items(),
     ids=lambda part: part.__name__,
 )
 def test_most_of_a_plain_gps_shortfall_is_recovered_and_the_held_out_score_is_fair(noise, fit):

@@ -1,9 +1,12 @@
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
 from lfi_torch._utils.randomness import normal, seeded
-from lfi_torch.surrogates.neural.pooled import PooledDensity, Values
+from lfi_torch.surrogates import PooledDensity
+from lfi_torch.surrogates.pooled.features import _moving_average
+from lfi_torch.surrogates.pooled.network import Network, Values
 
 U = normal(60, 1, generator=seeded(0))
 
@@ -15,7 +18,8 @@ def sample(values, cell=0.0):
 
 
 def fitted(values, components):
-    network = PooledDensity(U, values, 4, components, seeded(0))
+    network = Network(U)
+    network.start(U, values, components, False, seeded(0))
     network.fit(U, values, torch.ones(60).double(), 30, seeded(0))
     return network
 
@@ -23,10 +27,10 @@ def fitted(values, components):
 def test_a_skewed_density_is_learnt_and_sums_to_one():
     law = stats.gumbel_r(U.numpy(), (0.3 * U).exp().numpy())
     y = torch.from_numpy(law.rvs((60, 100), random_state=0))
-    network = fitted(sample(y), 2)
-    held_out = network.held_out(U, sample(y), torch.ones(60).double())
+    network, density = fitted(sample(y), 2), PooledDensity().fit(U, y)
+    held_out = density.held_out()
     assert float(held_out.mean() / 100) == pytest.approx(law.logpdf(y).mean(), abs=0.01)
-    assert (held_out < network.log_prob(U, sample(y))).all()
+    assert (held_out < density.log_prob(y, U)).all()
     grid, at = torch.linspace(-15, 40, 2201).double()[:, None], U[:1].expand(2201, 1)
     density = network.log_prob(at, sample(grid)).exp()
     assert float(density.sum() * 0.025) == pytest.approx(1, abs=1e-3)
@@ -48,3 +52,17 @@ def test_derivatives_agree_with_autograd():
     expected = torch.autograd.grad(network.log_prob(u, values).sum(), [network.weights, u])
     assert torch.allclose(by_hand, expected[0], atol=2e-3)
     assert torch.allclose(scores, expected[1], atol=1e-4)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.6, 0.9])
+def test_the_moving_average_is_that_of_pandas(memory):
+    series = normal(3, 64, generator=seeded(0))
+    expected = pd.DataFrame(series.T.numpy()).ewm(alpha=1 - memory).mean().to_numpy().T
+    assert _moving_average(series, memory).numpy() == pytest.approx(expected)
+
+
+def test_the_mean_of_counts_has_a_gradient():
+    counts = torch.poisson((100 + 20 * U).expand(60, 10), seeded(0))
+    x = torch.zeros(1, 1).double().requires_grad_()
+    [slope] = torch.autograd.grad(PooledDensity().fit(U, counts).posterior(x).mean.mean(), x)
+    assert float(slope) == pytest.approx(20, rel=0.15)

@@ -4,7 +4,6 @@ import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -28,6 +27,7 @@ from lfi_torch.surrogates.foreign import ForeignGP
 MAX_SIMULATIONS = 10_000  # a GP surrogate is for expensive simulators, and too slow beyond this
 _DESIGN, _ACQUISITION, _POSTERIOR = range(3)  # streams of the run's seed
 _UNPLANNED_PER_PARAMETER = 40  # for each of d + 1: the budget assumed when a run has none
+_NOMINAL_BUDGET = 5  # in initial designs; it measures the progress of a run that has no budget
 _DISTINCT_CELLS = 1000  # along each scaled axis; points in one cell count as repeats
 
 
@@ -40,6 +40,11 @@ def build_surrogate(build: Callable[..., Any], dimension: int = 1) -> Surrogate:
     surrogate = build()
     if not isinstance(surrogate, Surrogate):
         raise TypeError(f"surrogate must build an lfi.surrogates.Surrogate; got {surrogate!r}.")
+    if surrogate.structure is not None:
+        raise TypeError(
+            f"surrogate={type(surrogate).__name__} models only one kind of output. Ask for it with "
+            f"lfi.EmulatedLikelihood(structure={surrogate.structure!r})."
+        )
     return surrogate
 
 
@@ -141,19 +146,20 @@ class SequentialLearner(Learner):
 
     def target(self, log_likelihood: LogLikelihood, done: Simulations) -> Target:
         """The posterior, given the log-likelihood among simulations that succeed."""
-        return self.target_builder(done)(log_likelihood)
+        if (log_success := self.log_success(done)) is None:
+            return Target(self.prior, log_likelihood)
+        return Target(self.prior, lambda x: log_likelihood(x) + log_success(x))
 
-    def target_builder(self, done: Simulations) -> Callable[[LogLikelihood], Target]:
-        """`target` for any number of likelihoods, with the chance of success fitted once."""
-        log_success = copy.copy(self.failures).log_success(
-            done, self.final_generator(done), final=True
-        )
-        if log_success is None:
-            return partial(Target, self.prior)
+    def log_success(self, done: Simulations) -> LogLikelihood | None:
+        """From scaled points on the host to their log chance of success; None if none failed."""
+        fitted = copy.copy(self.failures).log_success(done, self.final_generator(done), final=True)
         device = self.setting.device
-        return lambda log_likelihood: Target(
-            self.prior, lambda x: log_likelihood(x) + log_success(x.to(device)).cpu()
-        )
+        return None if fitted is None else lambda x: fitted(x.to(device)).cpu()
+
+    def progress(self, issued: int) -> float:
+        """The share of the budget that `issued` simulations have spent."""
+        horizon = self.setting.horizon(issued, self.prior.dimension)
+        return issued / (horizon or _NOMINAL_BUDGET * self.initial)
 
     def refit(self, done: Simulations) -> Posterior | None:
         """The posterior from part of a run; None if too few of its simulations succeeded."""

@@ -40,7 +40,7 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Learner, Setting, TooFewSimulations
 from lfi_torch.summaries.preparation import prepare
-from lfi_torch.summaries.warps import apply_all, candidate_warps
+from lfi_torch.summaries.warps import apply_all, stabilising_warps
 
 REGION_DRAWS = 2000  # enough to place the edge of a region that leaves out 0.1% of them
 _DRAWS_PER_INDEPENDENT = 4  # they count for fewer, so that the mixture does not follow their noise
@@ -306,6 +306,6 @@ class TruncatedLearner(Learner):
         data = prepare(x[good], summaries, observed, most, generator)
         y, observed = data.y, data.observed
         if y.shape[1]:
-            mildest = [warps[0] for warps in candidate_warps(y, data.steps, observed)]
+            mildest = stabilising_warps(y, data.steps, observed)
             y, observed = apply_all(mildest, y)[0], apply_all(mildest, observed)[0]
         return RegionSimulations(x[good], y, observed[0], failed, data.notes)

@@ -22,18 +22,16 @@ from torch import Generator, Tensor
 
 from lfi_torch._utils.arguments import checked_integer, constructor, finite_number
 from lfi_torch._utils.numerics import one_thread
-from lfi_torch._utils.randomness import borrowed_global_state
 from lfi_torch.acquisition.acceptance import acceptance_of, require_epistemic_uncertainty
 from lfi_torch.acquisition.belief import has_covariance
+from lfi_torch.acquisition.builder import RuleBuilder
 from lfi_torch.acquisition.lcb import LCB
 from lfi_torch.acquisition.moments import QUANTILE, automatic_threshold, has_cdf
-from lfi_torch.acquisition.optimiser import SearchSpace, candidate_pool
-from lfi_torch.acquisition.rule import Rule
+from lfi_torch.acquisition.optimiser import SearchSpace
 from lfi_torch.acquisition.variance import ExpIntVar
 from lfi_torch.methods._shared.sequential import MAX_SIMULATIONS, SequentialLearner, build_surrogate
 from lfi_torch.methods.bolfi.discrepancy import Discrepancy
 from lfi_torch.methods.bolfi.result import BOLFIPosterior, path_posteriors
-from lfi_torch.methods.bolfi.rules import RuleBuilder
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.capabilities import Capabilities
@@ -153,29 +151,19 @@ class _BOLFILearner(SequentialLearner):
         promising = x[values.argsort()[: max(_LEAST_PROMISING, len(x) // _PROMISING_ONE_IN)]]
         spacing = _SPACING * len(x) ** (-1 / self.prior.dimension)
         log_success = self.failures.log_success(done, generator)
-        rule = None
-        with borrowed_global_state(generator):  # BoTorch's samplers take their seeds from it
-            for _ in range(n):
-                if isinstance(rule, Rule) and not self.rules.changes_within_batch:
-                    rule.set_X_pending(pending.to(device))
-                else:
-                    rule = self.rules(
-                        self.model.surrogate,
-                        step=max(1, len(done) + len(pending) - self.initial + 1),
-                        quantile=self.method.quantile or QUANTILE,
-                        threshold=level,
-                        prior=self.prior,
-                        log_success=log_success,
-                        X_pending=pending.to(device),
-                        generator=generator,
-                    )
-                pool = candidate_pool(self.prior, promising, generator)
-                search = SearchSpace(
-                    self.prior, pool, pending, spacing, generator, device, log_success
-                )
-                best = rule.choose(search) if isinstance(rule, Rule) else search.maximise(rule)
-                pending = torch.cat([pending, best[None]])
-        return pending[-n:]
+        search = SearchSpace(
+            self.prior, promising, pending, spacing, generator, device, log_success
+        )
+        issued = len(done) + len(pending)
+        return self.rules.choose(
+            self.model.surrogate,
+            n,
+            search,
+            step=issued - self.initial + 1,
+            progress=self.progress(issued),
+            quantile=self.method.quantile or QUANTILE,
+            threshold=level,
+        )
 
     @one_thread()
     def posterior(self, done: Simulations) -> BOLFIPosterior:

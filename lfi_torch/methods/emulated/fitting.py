@@ -8,20 +8,18 @@ random simulator's output.
 
 import math
 from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from lfi_torch.likelihoods.measured import PLACEHOLDER, MeasuredTerm
+from lfi_torch.likelihoods.product import Product
+from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, few_summaries
+from lfi_torch.likelihoods.term import Term
+from lfi_torch.methods._shared.sequential import build_surrogate
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
-from lfi_torch.methods.emulated.structures.base import Likelihood
-from lfi_torch.methods.emulated.structures.measured import PLACEHOLDER, MeasuredLikelihood
-from lfi_torch.methods.emulated.structures.screening import are_counts
-from lfi_torch.methods.emulated.structures.search import (
-    STRUCTURES,
-    StructureSearch,
-    few_summaries,
-)
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.samples import unpack
@@ -29,6 +27,8 @@ from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Setting
 from lfi_torch.summaries.learnt import Embedding, check_embedding
 from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
+from lfi_torch.surrogates.gp.count_families import are_counts
+from lfi_torch.surrogates.neural.model import NeuralSurrogate
 
 # The simulator's own variance, as a share of the stated noise's, that the nugget may stand for.
 # Independent draws share the emulator's error but not the simulator's noise, so they allow little.
@@ -55,10 +55,12 @@ class Fitter:
         self._problem = problem
         self._setting = setting
         self.device = setting.device
-        self._surrogate = surrogate
+        self._surrogate = surrogate and partial(build_surrogate, surrogate, problem.prior.dimension)
         self._structure = structure
         self._embedding = embedding
-        automatic = surrogate is None and structure is None and embedding is None
+        # A network estimates a density, which noise-free outputs do not have.
+        network = self._surrogate is not None and isinstance(self._surrogate(), NeuralSurrogate)
+        automatic = not network and structure is None and embedding is None
         self.exact_noise = problem.noise is not None and problem.summary is None and automatic
         self.noise_columns = [] if problem.noise is None else problem.noise.parameters
         compared = problem if problem.summary is None else problem.compared()
@@ -79,30 +81,43 @@ class Fitter:
 
     def fit(
         self, done: Simulations, allowed: Collection[str], generator: Generator, final: bool
-    ) -> Likelihood | None:
+    ) -> Product | None:
         """The likelihood, of one of the `allowed` structures. None if every output is constant."""
-        if self.exact_noise and (measured := self._measured(done, final)) is not None:
-            return measured
+        prior, shape = self._problem.prior, self._summariser.shape
+        if self.exact_noise and (measured := self._if_exact(done, generator, final)) is not None:
+            return Product(prior, [measured])
         theta, outputs = self.compared(done)
-        shape = self._summariser.shape
         lengths = None
         if self._summariser.varying_length:
             outputs, lengths = map(torch.from_numpy, unpack(outputs.numpy(), shape))
         search = StructureSearch(
-            prior=self._problem.prior,
-            x=self._problem.prior.to_scaled(theta),
-            outputs=outputs,
-            observed=self.observed,
-            shape=shape,
-            device=self.device,
-            final=final,
-            generator=generator,
+            prior, theta, outputs, self.observed, shape, self.device, final, generator
         )
         if lengths is not None and (lengths != shape[0]).any():
-            return search.of_samples(lengths, stated=self._structure is not None)
-        allowed = allowed if self._structure is None else [self._structure]
+            return Product(prior, search.of_samples(lengths, stated=self._structure is not None))
+        term = self._chosen(search, allowed if self._structure is None else [self._structure])
+        return None if term is None else Product(prior, [term])
+
+    def fit_outputs(self, done: Simulations, typical: int, generator: Generator) -> Term | None:
+        """A model of all the stored outputs, for prediction near the successful run `typical`.
+
+        Unlike the likelihood, it covers the gaps, reduces nothing and adds no noise.
+        """
+        problem, prior = self._problem, self._problem.prior
+        if problem.noise is not None and self.replicates(done).deterministic:
+            return self._measured(done, generator, final=True)
+        theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
+        shape = problem.summariser.shape
+        search = StructureSearch(
+            prior, theta, outputs, outputs[typical, None], shape, self.device, True, generator
+        )
+        few = few_summaries(outputs.shape[1], prior.dimension)
+        left_out = ["learnt"] if few else ["learnt", "summaries"]
+        return search.best([name for name in STRUCTURES if name not in left_out])
+
+    def _chosen(self, search: StructureSearch, allowed: Collection[str]) -> Term | None:
         if self._surrogate is not None:
-            return search.with_surrogate(self._surrogate)
+            return search.with_surrogate(self._surrogate())
         if self._embedding is not None or list(allowed) == ["learnt"]:
             return search.learnt(self._embedding)
         try:
@@ -111,42 +126,6 @@ class Fitter:
             if self._structure is not None or len(allowed) > 1:
                 raise
             return search.best(STRUCTURES)  # the run settled on that structure; the user did not
-
-    def fit_outputs(
-        self, done: Simulations, typical: int, generator: Generator
-    ) -> Likelihood | None:
-        """A model of all the stored outputs, for prediction near the successful run `typical`.
-
-        Unlike the likelihood, it covers the gaps, reduces nothing and adds no noise.
-        """
-        problem = self._problem
-        theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
-        replicates = self.replicates(done)
-        if problem.noise is not None and replicates.deterministic:
-            observed = torch.from_numpy(np.atleast_2d(problem.observed_summaries))
-            return MeasuredLikelihood(
-                problem.prior,
-                problem.noise,
-                observed,
-                theta,
-                outputs,
-                unused=replicates.unused,
-                device=self.device,
-                final=True,
-            )
-        search = StructureSearch(
-            prior=problem.prior,
-            x=problem.prior.to_scaled(theta),
-            outputs=outputs,
-            observed=outputs[typical, None],
-            shape=problem.summariser.shape,
-            device=self.device,
-            final=True,
-            generator=generator,
-        )
-        few = few_summaries(outputs.shape[1], problem.prior.dimension)
-        left_out = ["learnt"] if few else ["learnt", "summaries"]
-        return search.best([name for name in STRUCTURES if name not in left_out])
 
     def _check_options(self) -> None:
         self._problem.compared()  # which refuses i.i.d. draws whose gaps differ
@@ -160,8 +139,8 @@ class Fitter:
         if self._structure == "counts" and not are_counts(self.observed):
             raise ValueError("structure='counts' needs observed to be integers from zero up.")
 
-    def _measured(self, done: Simulations, final: bool) -> Likelihood | None:
-        """The likelihood under the exact noise; None if the simulator is too random for it."""
+    def _if_exact(self, done: Simulations, generator: Generator, final: bool) -> Term | None:
+        """The term under the exact noise; None if the simulator is too random for it."""
         theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
         noise = self._problem.noise
         assert noise is not None
@@ -173,20 +152,27 @@ class Fitter:
             limit = _MOST_OWN_VARIANCE if len(self.observed) == 1 else _MOST_OWN_VARIANCE_IID
             if self._own_variance(noise, theta, outputs, replicates.pairs) > limit:
                 return None
-        measured = MeasuredLikelihood(
-            self._problem.prior,
-            noise,
-            self.observed,
-            theta,
-            outputs,
-            unused=replicates.unused,
-            device=self.device,
-            final=final,
-        )
+        measured = self._measured(done, generator, final)
         # With no replicates, as in a table of old runs, only a large nugget shows randomness.
         untested = final and has_fallback and replicates.deterministic is None
-        large_nugget = measured.emulator.nugget.sum() > _MOST_OWN_VARIANCE * outputs.shape[1]
+        large_nugget = measured.nugget.sum() > _MOST_OWN_VARIANCE * outputs.shape[1]
         return None if untested and large_nugget else measured
+
+    def _measured(self, done: Simulations, generator: Generator, final: bool) -> MeasuredTerm:
+        problem = self._problem
+        assert problem.noise is not None
+        return MeasuredTerm(
+            problem.prior,
+            problem.noise,
+            torch.from_numpy(np.atleast_2d(problem.observed_summaries)),
+            done.theta[~done.failed],
+            done.summaries[~done.failed],
+            generator=generator,
+            unused=self.replicates(done).unused,
+            device=self.device,
+            final=final,
+            named=self._surrogate if self.exact_noise else None,
+        )
 
     def _own_variance(self, noise: Noise, theta: Tensor, outputs: Tensor, pairs: Tensor) -> Tensor:
         """The variance within replicate `pairs` (p, 2), as a mean share of the stated noise's."""

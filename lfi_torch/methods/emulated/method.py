@@ -9,9 +9,10 @@ doi:10.1111/1467-9868.00294).
 
 A run starts with a space-filling design, and then repeats two steps:
 
-1. `fitting` fits L. A problem with `noise=` has its noise-free outputs emulated. For any other,
-   several models of the noisy outputs, called `structures`, are compared by cross-validation.
-2. `rounds` chooses the next simulations from the tempered posterior.
+1. `fitting` fits L, as a product of the terms in `lfi_torch.likelihoods`. A problem with `noise=`
+   has its noise-free outputs emulated. For any other, several models of the noisy outputs, called
+   structures, are compared by cross-validation.
+2. An acquisition function of L chooses the next simulations.
 
 Every round's fit starts afresh, so a poor fit is not inherited. A last, more thorough fit gives
 the posterior, in `result`. "Scaled" points x are parameters θ after `Prior.to_scaled`.
@@ -19,25 +20,26 @@ the posterior, in `result`. "Scaled" points x are parameters θ after `Prior.to_
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import torch
+from botorch.acquisition import AcquisitionFunction
 from torch import Generator, Tensor, nn
 
 from lfi_torch._utils.arguments import checked_integer, constructor
 from lfi_torch._utils.numerics import one_thread
 from lfi_torch._utils.randomness import seeded
+from lfi_torch.likelihoods.screening import LEAST_DRAWS, looks_like_a_sample
+from lfi_torch.likelihoods.search import STRUCTURES, few_summaries
 from lfi_torch.methods._shared.out_of_range import warn_if_unreached
-from lfi_torch.methods._shared.sequential import MAX_SIMULATIONS, SequentialLearner, build_surrogate
+from lfi_torch.methods._shared.sequential import MAX_SIMULATIONS, SequentialLearner
+from lfi_torch.methods.emulated.design import Designer
 from lfi_torch.methods.emulated.fitting import Fitter
 from lfi_torch.methods.emulated.replicates import nearest_first, next_replicate
 from lfi_torch.methods.emulated.result.findings import DETERMINISTIC
 from lfi_torch.methods.emulated.result.posterior import EmulatedPosterior
-from lfi_torch.methods.emulated.rounds import choose_points
-from lfi_torch.methods.emulated.structures.screening import LEAST_DRAWS, looks_like_a_sample
-from lfi_torch.methods.emulated.structures.search import STRUCTURES, few_summaries
 from lfi_torch.posterior.smc import Target
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.problem import Problem
@@ -58,7 +60,6 @@ _FEW_ROUNDS, _MANY_ROUNDS = 4, 9
 _SLOW_STRUCTURES = "summaries", "series", "independent", "learnt"
 _LEAST_ROUND = 5  # simulations; fewer would change a noisy fit too little to repay refitting
 _ROUNDS_TO_SETTLE = 2  # wins in a row, after which slow rivals are left out until the final fit
-_NOMINAL_BUDGET = 5  # in initial designs; it measures the progress of a run that has no budget
 
 # Noise-free runs are so informative that a few for each parameter start the search.
 _NOISE_FREE_INITIAL, _NOISE_FREE_INITIAL_PER_PARAMETER = 14, 3
@@ -73,8 +74,11 @@ class EmulatedLikelihood(Method):
     """The likelihood from an emulator of the outputs. It does not use the problem's distance.
 
     Args:
-        surrogate: a constructor, such as `lfi.surrogates.DeepGP`, to model the summaries with. By
-            default several models are tried, and compared by held-out density near the posterior.
+        surrogate: a constructor, such as `lfi.surrogates.DeepGP`, to model the summaries with; or,
+            under `noise=`, the principal components of the noise-free outputs. By default several
+            models are tried, and compared by held-out density near the posterior.
+        acquisition: a constructor of an acquisition function, ours or BoTorch's. Its model has one
+            output, minus the log-likelihood. By default `lfi.acquisition.TemperedPosterior`.
         initial: space-filling simulations before the first round, given ones included. By
             default a quarter of the budget, or fewer if the problem has `noise`.
         batch_size: simulations in a round. By default the rest of the budget makes 4 to 20 rounds.
@@ -92,6 +96,9 @@ class EmulatedLikelihood(Method):
     """
 
     surrogate: Callable[[], Surrogate] | None = None
+    acquisition: Callable[[Surrogate], AcquisitionFunction] | None = field(
+        default=None, metadata={"may_change": True}
+    )
     initial: int | None = None
     batch_size: int | None = None
     structure: str | None = None
@@ -104,6 +111,8 @@ class EmulatedLikelihood(Method):
     def __post_init__(self) -> None:
         if self.surrogate is not None:
             constructor("surrogate", self.surrogate, "lfi.surrogates.DeepGP")
+        if self.acquisition is not None:
+            constructor("acquisition", self.acquisition, "lfi.acquisition.Uniform")
         if self.initial is not None:
             checked_integer("initial", self.initial, least=2)
         if self.batch_size is not None:
@@ -139,8 +148,6 @@ class EmulatedLikelihood(Method):
 
     def start(self, problem: Problem, setting: Setting) -> Learner:
         """Begin a run, or refuse a surrogate or an observation that the method cannot use."""
-        if self.surrogate is not None:
-            build_surrogate(self.surrogate, problem.prior.dimension)
         if problem.iid and len(problem.observed_summaries) > MAX_DRAWS:
             raise ValueError(
                 f"observed has {len(problem.observed_summaries):,} draws, and EmulatedLikelihood "
@@ -161,6 +168,7 @@ class _EmulatingLearner(SequentialLearner):
         super().__init__("EmulatedLikelihood", problem, setting, method.initial, _INITIAL_SHARE)
         self.method = method
         self.fitter = Fitter(problem, setting, method.surrogate, method.structure, method.embedding)
+        self.designer = Designer(method.acquisition, self.prior)
         if self.fitter.exact_noise and method.initial is None:
             enough = _NOISE_FREE_INITIAL + _NOISE_FREE_INITIAL_PER_PARAMETER * self.prior.dimension
             affordable = round(_NOISE_FREE_ENLARGEMENT * self.initial)
@@ -195,40 +203,22 @@ class _EmulatingLearner(SequentialLearner):
         return np.vstack([replicate, others])
 
     def acquire(self, done: Simulations, pending: Tensor, n: int, generator: Generator) -> Tensor:
-        """Fit the likelihood, and fill the round from each part of the design that it asks for."""
+        """Fit the likelihood, and have the acquisition function choose the round."""
         likelihood = self.fitter.fit(done, self._contenders(), generator, final=False)
         issued = len(done) + len(pending)
         if likelihood is None:
             return self.prior.to_scaled(self.design(issued, n))
-        self.streak = self.streak + 1 if likelihood.structure == self.structure else 1
-        self.structure = likelihood.structure
-
-        def quota(share: float) -> int:
-            """This round's points for a `share` of the whole run, so that rounding evens out."""
-            return int(share * (issued + n)) - int(share * issued)
-
-        horizon = self.setting.horizon(issued, self.prior.dimension)
-        parts = likelihood.design_parts(issued / (horizon or _NOMINAL_BUDGET * self.initial))
-        space_filling_share = round(1 - sum(part.share for part in parts), ndigits=9)
-        chosen = self.prior.to_scaled(self.design(issued, quota(space_filling_share)))
-        target_of = self.target_builder(done)
-        simulated, _ = self.successes(done)
-        for part in reversed(parts):  # the first part comes last, and takes the remainder
-            remainder = n - len(chosen)
-            size = remainder if part is parts[0] else min(remainder, quota(part.share))
-            if size:
-                points = choose_points(
-                    likelihood,
-                    part,
-                    n=size,
-                    greedy=quota(part.share * part.greedy),
-                    target_of=target_of,
-                    simulated=simulated,
-                    taken=torch.cat([pending, chosen]),
-                    generator=generator,
-                )
-                chosen = torch.cat([points, chosen])
-        return chosen
+        structure = likelihood.main.structure
+        self.structure, self.streak = structure, 1 + self.streak * (structure == self.structure)
+        return self.designer.choose(
+            likelihood,
+            n,
+            pending,
+            generator,
+            log_success=self.log_success(done),
+            step=issued - self.initial + 1,
+            progress=self.progress(issued),
+        )
 
     @one_thread()
     def posterior(self, done: Simulations) -> EmulatedPosterior:
@@ -243,7 +233,7 @@ class _EmulatingLearner(SequentialLearner):
             posterior.warn("Every summary is constant, so the data say nothing of the parameters.")
         elif self.problem.noise is None and self.fitter.replicates(done).deterministic:
             posterior.warn(DETERMINISTIC)
-        elif self.problem.noise is None and likelihood.structure in ("summaries", "smooth"):
+        elif self.problem.noise is None and likelihood.main.structure in ("summaries", "smooth"):
             warn_if_unreached(posterior, self.problem)
         return posterior
 

@@ -119,7 +119,11 @@ class Noise(ABC):
 
 
 class IndependentNoise(Noise):
-    """Errors that are independent between outputs. The hooks take the arguments in order."""
+    """Errors that are independent between outputs: the base of a noise model of your own.
+
+    Its constructor passes its arguments to `_take`. The hooks get them in that order, as tensors
+    that broadcast against the outputs (n, k).
+    """
 
     @abstractmethod
     def _log_density(self, y: Tensor, output: Tensor, *arguments: Tensor) -> Tensor: ...

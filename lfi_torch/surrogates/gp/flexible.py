@@ -162,9 +162,14 @@ class FlexibleGP(Surrogate):
 
     def mean_covariance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance (k, m, m) of each whitened mean at `x` (m, d), and its noise (k, m)."""
+        scaled = self.x_scaling(x.to(self.train_x))
+        return self.regression.covariance(scaled, scaled), self.mean_variances(x)[1].T
+
+    def mean_variances(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The variance (m, k) of each whitened mean at `x` (m, d), and that of its noise."""
         x = self.x_scaling(x.to(self.train_x))
-        noise = self.noise.moments(x, self._predict(x)[2])[1].diagonal(0, 1, 2)
-        return self.regression.covariance(x, x), noise.T
+        _, v, g = self._predict(x)
+        return v, self.noise.moments(x, g)[1].diagonal(0, 1, 2)
 
     def mean_scores(self, y: Tensor, x: Tensor) -> Tensor:
         """The gradient (k, m) of log p(`y` | x) in each whitened mean, as if the noise were normal.

@@ -11,9 +11,9 @@ from torch import Generator, Tensor, nn
 from lfi_torch.surrogates.descent import AnnealedDescent
 from lfi_torch.surrogates.gp.regression import Regression
 
-_RATE = 0.2  # the hyperparameters are logarithms, and start a few units from their optimum
-_MOST_STEPS = 1000  # a bound for fits that never stall
-_WINDOW = 10  # steps; the loss has no noise, so this need only span the momentum of Adam
+RATE = 0.2  # the hyperparameters are logarithms, and start a few units from their optimum
+MOST_STEPS = 1000  # a bound for fits that never stall
+WINDOW = 10  # steps; the loss has no noise, so this need only span the momentum of Adam
 _TOLERANCE = 0.05  # nats in all, over a window: far less than the hyperparameters' uncertainty
 
 
@@ -28,14 +28,14 @@ class MarginalLikelihoodDescent(AnnealedDescent):
     def __init__(
         self, regression: Regression, starts: Tensor, x: Tensor, y: Tensor, generator: Generator
     ) -> None:
-        super().__init__(x, y, generator, _MOST_STEPS, _TOLERANCE / len(x), _WINDOW)
+        super().__init__(x, y, generator, MOST_STEPS, _TOLERANCE / len(x), WINDOW)
         self.regression = regression
         self.table = nn.Parameter(starts.clone())
         self.register_buffer("lowest", torch.full_like(y[0], torch.inf))
 
     def optimiser(self) -> torch.optim.Optimizer:
         """Adam on the log hyperparameters of every start."""
-        return self.adam([self.table], _RATE)
+        return self.adam([self.table], RATE)
 
     def loss(self) -> Tensor:
         """The mean over the starts and the points, summed over the outputs."""
@@ -50,7 +50,7 @@ class MarginalLikelihoodDescent(AnnealedDescent):
 
     def before_step(self, optimiser: torch.optim.Optimizer) -> None:
         """Anneal the step size."""
-        optimiser.param_groups[0]["lr"] = _RATE * self.annealing
+        optimiser.param_groups[0]["lr"] = RATE * self.annealing
 
     def after_step(self) -> None:
         """Keep each output's best hyperparameters so far, and record the loss."""

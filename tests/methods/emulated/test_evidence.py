@@ -180,3 +180,12 @@ def test_abc_compares_acceptance_rates_at_one_threshold(method):
     for question in (narrow.log_evidence, narrow.sensitivity, lambda: narrow.predict(5)):
         with pytest.raises(NotImplementedError, match=r"lfi\.EmulatedLikelihood"):
             question()
+
+
+def test_an_observed_zero_is_not_given_a_huge_density_on_the_log_scale():
+    def simulate(sigma, rng):
+        return rng.lognormal(0, sigma[0], 50)
+
+    data = np.append(simulate([1.3], np.random.default_rng(0))[1:], 0)
+    posterior = stated("independent", {"sigma": stats.uniform(1, 1)}, simulate, data, 40)
+    assert posterior.log_evidence().value < stats.lognorm(1.3).logpdf(data[:-1]).sum() + 10

@@ -94,7 +94,7 @@ def test_the_noises_own_parameter_is_an_input_only_if_the_simulator_uses_it(used
     posterior = infer(lfi.Problem(prior, line, POINTS, noise=Normal("sd")), budget=30)
     reference = exact(prior, lambda t: stats.norm.logpdf(POINTS, line(t), t[:, 2:]).sum(1))
     assert wasserstein(reference, draws(posterior)) < 0.1
-    assert len(posterior._likelihood.emulator.inputs) == 2 + used
+    assert posterior.emulator.x_scaling.size == 2 + used
 
 
 @pytest.mark.slow
@@ -298,3 +298,12 @@ def test_counts_whose_mean_reaches_zero():
     )
     posterior = infer(lfi.Problem(prior, simulate, counts, noise=lfi.noise.Poisson()), budget=40)
     assert posterior.log_evidence().value == pytest.approx(-16.022, abs=0.06)  # by quadrature
+
+
+def test_heavy_tails_do_not_let_a_huge_simulation_count_fully():
+    """Its log-likelihood is only a little lower than that of a simulation that is fairly near."""
+    prior = {"rate": stats.uniform(0, 20)}
+    noise = lfi.noise.StudentT(0.05, df=1)
+    problem = lfi.Problem(prior, lambda rate, rng: np.exp(rate), [1.5], noise=noise)
+    emulator = infer(problem, lfi.EmulatedLikelihood(initial=30), budget=30).emulator
+    assert emulator.train_weights[emulator.train_y[:, 0].argmax()] < 1e-6

@@ -10,8 +10,8 @@ from support import infer
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import seeded
-from lfi_torch.methods.emulated.result.prediction import completed
 from lfi_torch.posterior.sensitivity import SobolDesign
+from lfi_torch.summaries.implied import completed
 
 NORMALS = {"a": stats.norm(), "b": stats.norm()}
 DESIGN = np.column_stack([np.ones(6), np.arange(6) / 3])
@@ -159,6 +159,6 @@ def test_a_weighted_posterior_as_a_prior_keeps_its_bounds_and_takes_more_paramet
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_monotone_copy_is_filled_in_from_its_original(sign):
     y = torch.linspace(-2, 2, 200).double()
-    draws = torch.tensor([[-1.0, torch.nan], [1.5, torch.nan]]).double()
-    filled = completed(draws, torch.stack([y, (sign * y).exp()], 1))
+    draws = torch.tensor([[-1.0], [1.5]]).double()
+    filled = completed(draws, torch.stack([y, (sign * y).exp()], 1), torch.tensor([0]))
     assert torch.allclose(filled[:, 1], (sign * draws[:, 0]).exp(), rtol=1e-3)

@@ -10,19 +10,20 @@ from support import infer, wasserstein
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded
-from lfi_torch.methods.emulated.result.accuracy import propagated_error
-from lfi_torch.methods.emulated.structures.count_families import Family
-from lfi_torch.methods.emulated.structures.pooled import PooledLikelihood, _calibrated_power
-from lfi_torch.methods.emulated.structures.residuals import Variances, fit_correlation
-from lfi_torch.methods.emulated.structures.screening import (
-    Layout,
+from lfi_torch.likelihoods.pooled import PooledTerm, calibrated_power
+from lfi_torch.likelihoods.screening import (
     heavy_tailed,
     independent_layout,
     possible_layouts,
     series_layouts,
 )
-from lfi_torch.methods.emulated.structures.time_effects import time_effects
+from lfi_torch.methods.emulated.result.accuracy import propagated_error
 from lfi_torch.problem.samples import are_packed, pack, unpack
+from lfi_torch.surrogates.gp.count_families import Counts, Family
+from lfi_torch.surrogates.gp.residuals import Correlation, Variances
+from lfi_torch.surrogates.laplace import laplace
+from lfi_torch.surrogates.pooled.layout import Layout
+from lfi_torch.surrogates.pooled.time_effects import time_effects
 
 BOX = {"a": stats.uniform(-0.8, 1.6), "s": stats.uniform(0.5, 1.5)}
 TRUTH = np.array([0.4, 1.1])
@@ -194,15 +195,15 @@ def test_a_series_of_the_wrong_length_is_not_taken_for_a_sample():
 
 @pytest.mark.slow
 def test_a_fault_in_the_settled_structure_does_not_end_the_run(monkeypatch):
-    fit, faults = PooledLikelihood.__init__, []
+    fit, faults = PooledTerm.__init__, []
 
     def faulty(self, data, *arguments, **options):
-        if len(data.x) == 50:
-            faults.append(len(data.x))
+        if len(data.theta) == 50:
+            faults.append(len(data.theta))
             raise torch.linalg.LinAlgError("no factor")
         fit(self, data, *arguments, **options)
 
-    monkeypatch.setattr(PooledLikelihood, "__init__", faulty)
+    monkeypatch.setattr(PooledTerm, "__init__", faulty)
     problem = lfi.Problem(BOX, autoregression, SERIES)
     posterior = infer(problem, lfi.EmulatedLikelihood(initial=40, batch_size=5), budget=55)
     assert len(faults) > 1 and "series" in next(iter(posterior.models))
@@ -232,8 +233,8 @@ def test_screening_finds_the_layout():
 
 def test_the_power_undoes_values_that_are_counted_twice():
     scores = normal(400, 30, 2, generator=seeded(0))
-    assert _calibrated_power(scores) > 0.95
-    assert _calibrated_power(scores.repeat(1, 2, 1)) == pytest.approx(0.5, abs=0.06)
+    assert calibrated_power(scores) > 0.95
+    assert calibrated_power(scores.repeat(1, 2, 1)) == pytest.approx(0.5, abs=0.06)
 
 
 def test_the_estimated_error_of_a_tilted_normal():
@@ -245,10 +246,11 @@ def test_the_noises_size_and_correlation_are_recovered():
     u, weights = normal(300, 3, generator=seeded(0)), torch.ones(300).double()
     z = 0.8 * normal(300, 1, generator=seeded(1)) + 0.6 * normal(300, 12, generator=seeded(2))
     sd = (0.5 * u[:, 1:2] * (torch.arange(12) < 6)).exp()
-    variances = Variances(u, u[:, :1].expand(-1, 12), z * sd, weights)
-    assert variances.features == [1]
+    variances, correlation = Variances(), Correlation(z)
+    variances.fit(u, u[:, :1].expand(-1, 12), z * sd, weights)
+    assert variances.features.tolist() == [1]
     assert (variances(u, u[:, :1].expand(-1, 12)).sqrt() / sd).log().std() < 0.08
-    correlation, log_density = fit_correlation(z, weights)
+    log_density = correlation.fit(z, weights)
     truth = 0.64 + 0.36 * torch.eye(12).double()
     assert torch.allclose(correlation.power(torch.eye(12).double(), 1), truth, atol=0.12)
     assert float(log_density.mean()) == pytest.approx(
@@ -263,10 +265,9 @@ def test_a_counts_latent_value_is_integrated_out(family):
         1 + 0.3 * stats.norm.ppf(np.linspace(0, 1, 4001)[1:-1]),
     )
     expected = family.distribution(family.mean(torch.from_numpy(f)).numpy()).pmf(y[:, None]).mean(1)
-    found = family.marginal(
-        y, family.totals(y), torch.ones(3).double(), torch.full([3], 0.09).double()
-    )
-    assert (found + family.constant(y)).exp().numpy() == pytest.approx(expected, rel=0.02)
+    latent = torch.ones(3, 1).double()
+    found = laplace(Counts(family, y[None, :, None]), latent, 0.09 * latent).log_marginal
+    assert found.exp().numpy() == pytest.approx(expected, rel=0.02)
 
 
 @given(st.integers(0, 30).filter(lambda length: length != 10), st.sampled_from([(10,), (10, 3)]))

@@ -8,7 +8,7 @@ from support import Counted, FromPrior, infer, square_problem, wasserstein
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded, uniform
-from lfi_torch.methods.emulated.structures.candidates import StepwiseSelection, fit_base
+from lfi_torch.likelihoods.candidates import StepwiseSelection, base_candidate
 from lfi_torch.summaries.preparation import prepare
 from lfi_torch.summaries.warps import Warp
 from lfi_torch.surrogates import IWVI, DeepGP, ExactGP
@@ -88,11 +88,15 @@ def test_independent_draws_multiply():
 
 @pytest.mark.slow
 def test_many_draws_cannot_outrun_the_surrogates_own_error():
+    """n simulations fix the mean output to 1 / √n, however many draws were observed."""
     observed = np.random.default_rng(1).normal(0.7, 1, 1000)
-    problem = lfi.Problem(
-        {"mu": stats.norm(0, 2)}, lambda mu, rng: rng.normal(mu, 1), observed, iid=True
-    )
-    assert 0.7 * 40**-0.5 < draws(infer(problem, budget=40)).std() < 3 * 40**-0.5
+    prior, n = {"mu": stats.norm(0, 2)}, 100
+    problem = lfi.Problem(prior, lambda mu, rng: rng.normal(mu, 1), observed, iid=True)
+    ratios = [
+        draws(infer(problem, lfi.EmulatedLikelihood(initial=n), budget=n, seed=seed)).std() * n**0.5
+        for seed in range(3)
+    ]
+    assert 0.9 < np.median(ratios) < 1.8  # with no tempering, it would be 0.3
 
 
 @pytest.mark.slow
@@ -155,13 +159,13 @@ def test_discrete_summaries_are_dequantised_on_their_own_lattice():
 
 
 def test_one_point_at_a_time_still_explores():
+    """Every twentieth point is a draw from the prior, however small the rounds are."""
     run = lfi.Run(square_problem(None), lfi.EmulatedLikelihood(initial=15), seed=0)
     for n in (15, 1, 1, 1, 1, 1):
         ids, theta = run.ask(n)
-        run.tell(ids, np.random.default_rng(ids).normal(theta, 0.02))
-    design = lfi.Run(square_problem(None), lfi.EmulatedLikelihood(initial=20), seed=0).ask(20)[1]
-    assert theta[0] == pytest.approx(design[19])
-    assert np.abs(run.simulations.theta[15:19].numpy() - [0.3, 0.6]).max() < 0.2
+        run.tell(ids, np.random.default_rng(ids).normal(theta, 0.002))
+    distances = np.abs(run.simulations.theta[15:].numpy() - [0.3, 0.6]).max(1)
+    assert distances[:4].min() < 0.02 < distances[4]
 
 
 def test_a_decreasing_copy_is_dropped():
@@ -183,9 +187,19 @@ def test_branches_are_modelled_without_a_transform_that_makes_their_noise_uneven
     branches = (torch.tensor([-10, 10]) * (x - 0.5)).sigmoid() + 0.05
     y = branches[range(150), torch.arange(150) % 2, None]
     y = y + 0.01 * normal(150, 1, generator=seeded(1))
-    data, scored = prepare(x, y, y[:1], None, seeded(0)), torch.ones(150, dtype=torch.bool)
-    logarithm = Warp(0, "log", power=1e-3, scale=0.01)
-    base = fit_base(x, data, torch.arange(150), [[logarithm]], scored, seeded(0))
-    candidates = StepwiseSelection(base, scored, seeded(0), final=True).candidates
+    warps = [Warp(0, "log", power=1e-3, scale=0.01)]
+    base = base_candidate(x, y, warps, seeded(0))
+    best = StepwiseSelection(base, y, torch.ones(150).bool()).run(seeded(0), final=True)
     exact = np.log(stats.norm.pdf(y, branches, 0.01).mean(1)).sum()
-    assert max(candidate.score(scored) for candidate in candidates) > exact - 0.3 * 150
+    assert best.held_out.sum() > exact - 0.3 * 150
+
+
+@pytest.mark.parametrize("wild", [False, True])
+def test_tails_are_squashed_for_wild_noise_and_not_for_a_tight_design(wild):
+    rng = np.random.default_rng(0)
+    theta = np.append(rng.uniform(-1, 1, 20), rng.normal(0.2, 0.004, 60))[:, None]
+    noise = rng.standard_cauchy(theta.shape) ** 3 if wild else rng.normal(0, 0.002, theta.shape)
+    old = lfi.Simulations(theta, np.sin(theta) + noise)
+    problem = lfi.Problem({"a": stats.uniform(-1, 2)}, None, np.sin(0.2))
+    method = lfi.EmulatedLikelihood(structure="summaries")
+    assert ("squashed" in " ".join(infer(problem, method, budget=0, simulations=old).notes)) == wild

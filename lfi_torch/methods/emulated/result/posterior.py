@@ -4,6 +4,7 @@
 error, the evidence, predictions, Sobol indices, and the posterior for other data.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,11 @@ from torch import Tensor
 
 from lfi_torch._utils.numerics import one_thread
 from lfi_torch._utils.randomness import next_seed, seeded, uniform
+from lfi_torch.likelihoods.measured import PLACEHOLDER
+from lfi_torch.likelihoods.normalisation import Normalisation
+from lfi_torch.likelihoods.product import Product
+from lfi_torch.likelihoods.search import FEW_SUMMARIES
+from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods.emulated.fitting import Fitter
 from lfi_torch.methods.emulated.result.accuracy import (
     propagated_error,
@@ -27,12 +33,7 @@ from lfi_torch.methods.emulated.result.findings import (
     accuracy_finding,
     residual_finding,
 )
-from lfi_torch.methods.emulated.result.prediction import completed
 from lfi_torch.methods.emulated.result.sensitivity import sensitivity
-from lfi_torch.methods.emulated.structures.base import Likelihood
-from lfi_torch.methods.emulated.structures.measured import PLACEHOLDER, MeasuredLikelihood
-from lfi_torch.methods.emulated.structures.normalisation import Normalisation
-from lfi_torch.methods.emulated.structures.search import FEW_SUMMARIES
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.density import DensityPosterior
 from lfi_torch.posterior.evidence import ComparedData, EvidenceRecord, log_normalising_constant
@@ -45,6 +46,7 @@ from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Learner
+from lfi_torch.surrogates.base import Surrogate
 
 _ERROR_DRAWS = 250  # that propagate the emulator's error, at a cost quadratic in their number
 _EARLIER_PARTICLES = 800  # of the posterior from fewer simulations, which is only compared
@@ -65,7 +67,7 @@ class EmulatedPosterior(DensityPosterior):
         target: Target,
         done: Simulations,
         problem: Problem,
-        likelihood: Likelihood | None,
+        likelihood: Product | None,
         restart: Callable[[Problem], Learner],
         quick_refit: Callable[[str, Simulations], Target | None],
         fitter: Fitter,
@@ -73,11 +75,24 @@ class EmulatedPosterior(DensityPosterior):
         super().__init__(target, done)
         self._problem = problem
         self._likelihood = likelihood  # None if every output is constant
+        self._exact_noise = None if likelihood is None else likelihood.main.noise
         self._restart = restart  # makes a learner with the same options, for another problem
         self._quick_refit = quick_refit  # fits a named structure to some of the simulations
         self._fitter = fitter
         self.models: dict[str, float] = {} if likelihood is None else likelihood.models
         self.notes += [] if likelihood is None else likelihood.notes
+
+    @cached_property
+    def emulator(self) -> Surrogate:
+        """The fitted surrogate of the outputs: an `nn.Module` and a BoTorch model.
+
+        It works in the user's units. `emulator.posterior(theta).mean` is (n, outputs) at `theta`
+        (n, d), flattened as `simulations.summaries` is. It is accurate only near the posterior.
+        Training it further, or moving it to a device, leaves this posterior as it is.
+        """
+        if self._output_model is None:
+            raise Unsupported("Every output is constant, so there is nothing to emulate.")
+        return copy.deepcopy(self._output_model.emulator())
 
     @cached_property
     @one_thread()
@@ -93,8 +108,7 @@ class EmulatedPosterior(DensityPosterior):
         change = reweighted_distance(
             x, self._earlier_target.log_prob(x) - self._population.log_prob
         )
-        exact_noise = isinstance(self._likelihood, MeasuredLikelihood)
-        count = None if exact_noise else int((~self.simulations.failed).sum())
+        count = None if self._exact_noise else int((~self.simulations.failed).sum())
         return total_error(self._propagated_error, change, count)
 
     def log_likelihood(self, theta: Any) -> Tensor:
@@ -124,9 +138,7 @@ class EmulatedPosterior(DensityPosterior):
         simulated = self.simulations.summaries[~self.simulations.failed]
         if model is None:
             return simulated[:1].repeat(len(theta), 1).view(-1, *problem.summariser.shape)
-        outputs = model.draw_outputs(problem.prior.to_scaled(theta), generator)
-        if not isinstance(model, MeasuredLikelihood) and not problem.summariser.varying_length:
-            outputs = completed(outputs, simulated)
+        outputs = model.draw_outputs(theta, generator)
         if noise and problem.noise is not None:
             levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
             noisy = problem.noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta)
@@ -212,7 +224,7 @@ class EmulatedPosterior(DensityPosterior):
                 "The simulator gives the same output every time, so the data have no density. "
                 "State the measurement error, as in posterior.condition(observed, noise=...)."
             )
-        if not likelihood.of_outputs:
+        if not likelihood.main.of_outputs:
             raise Unsupported(
                 "This run reduced the outputs to summaries of its own, so its evidence could be "
                 "compared with no other model's. Give every model the same summary=, of up to "
@@ -256,26 +268,28 @@ class EmulatedPosterior(DensityPosterior):
         return (1 - chance) / (chance * len(self.simulations) / 2)
 
     @cached_property
-    def _output_model(self) -> Likelihood | None:
+    @one_thread()
+    def _output_model(self) -> Term | None:
         """What predicts the stored outputs: the likelihood itself, if it covers them all."""
         likelihood, problem = self._likelihood, self._problem
         plain = problem.noise is None and not np.isnan(problem.observed_summaries).any()
-        if isinstance(likelihood, MeasuredLikelihood) or (
-            plain and likelihood and likelihood.of_outputs
-        ):
-            return likelihood
+        if likelihood and (self._exact_noise or (plain and likelihood.main.of_outputs)):
+            return likelihood.main
         typical = int(self._target.log_prob(self._simulated_points).argmax())
         return self._fitter.fit_outputs(self.simulations, typical, seeded(0))
 
     @cached_property
     def _held_out(self) -> HeldOut | None:
-        return None if self._likelihood is None else self._likelihood.held_out(self._near_rows)
+        likelihood = self._likelihood
+        return (
+            None if likelihood is None else likelihood.main.held_out(self._near_rows(likelihood.x))
+        )
 
     def _checks(self) -> dict[str, Callable[[], Finding | None]]:
         checks = super()._checks()
         if DETERMINISTIC in self.warnings:  # the others would only advise more simulations
             return {"noise": lambda: Finding("noise", False, DETERMINISTIC)}
-        if isinstance(self._likelihood, MeasuredLikelihood):
+        if self._exact_noise:
             del checks["surrogate"]  # its errors matter only beside the noise, as in "accuracy"
         return checks | {"accuracy": self._accuracy_finding}
 
@@ -286,7 +300,7 @@ class EmulatedPosterior(DensityPosterior):
         if self._likelihood is None:
             return None
         table = self.simulations.head(round(EARLIER_SHARE * len(self.simulations)))
-        return self._quick_refit(self._likelihood.structure, table)
+        return self._quick_refit(self._likelihood.main.structure, table)
 
     @one_thread()
     def _earlier_draws(self, n: int) -> Tensor | None:
@@ -304,7 +318,7 @@ class EmulatedPosterior(DensityPosterior):
         if error > tolerance:
             return error
         # With a poor fit, the search may yet find a better mode.
-        searching = isinstance(self._likelihood, MeasuredLikelihood) and self._likelihood.poor_fit
+        searching = self._likelihood is not None and self._likelihood.poor_fit
         failed = {finding.name for finding in self.check() if finding.passed is False}
         return math.inf if searching or failed.difference(_CHECKS_OF_THE_PRIOR) else error
 
@@ -319,28 +333,28 @@ class EmulatedPosterior(DensityPosterior):
         likelihood, population = self._likelihood, self._population
         if likelihood is None:
             return super()._observation_finding()
-        if likelihood.structure == "learnt":  # its residuals would not be those of the outputs
+        if likelihood.main.structure == "learnt":  # its residuals would not be those of the outputs
             return None
-        x = self._target.prior.snap(population.x)
-        residuals = likelihood.residuals(x[population.log_prob.argmax(), None])
+        best = self._target.prior.from_scaled(population.x[population.log_prob.argmax(), None])
+        residuals = likelihood.main.residuals(best)
         if residuals is None:
             return super()._observation_finding()
-        stated = likelihood.noise if isinstance(likelihood, MeasuredLikelihood) else None
-        return residual_finding(residuals, self._problem.summariser.shape, stated)
+        return residual_finding(residuals, self._problem.summariser.shape, self._exact_noise)
 
     @one_thread()
     def _fitted_outputs(self) -> FittedOutputs | None:
-        if not isinstance(likelihood := self._likelihood, MeasuredLikelihood):
+        if self._likelihood is None or (noise := self._exact_noise) is None:
             return None
+        term = self._likelihood.main
         theta = self.reference_draws[:_PLOTTED_DRAWS]
         generator = seeded(0)
-        outputs = likelihood.draw_outputs(self._target.prior.to_scaled(theta), generator)
-        centres = likelihood.noise.centre(outputs, theta)
+        outputs = term.draw_outputs(theta, generator)
+        centres = noise.centre(outputs, theta)
         levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
-        errors = likelihood.noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta) - centres
+        errors = noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta) - centres
         shape = -1, *self._problem.summariser.shape
         return FittedOutputs(
-            likelihood.observed.numpy().reshape(shape),
+            term.data.observed.numpy().reshape(shape),
             centres.numpy().reshape(shape),
             errors.numpy().reshape(shape),
         )

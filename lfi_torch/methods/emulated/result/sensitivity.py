@@ -12,98 +12,21 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from lfi_torch._utils.randomness import normal
 from lfi_torch.methods.emulated.replicates import Replicates
 from lfi_torch.posterior.report import listed
 from lfi_torch.posterior.sensitivity import Sensitivity, SobolDesign, narrowing
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
-from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
+from lfi_torch.surrogates.gp.principal import PrincipalComponentGP, most_precise
 from lfi_torch.surrogates.inputs import InputWarp
-from lfi_torch.surrogates.transforms import Identity, Logarithm, Transform
+from lfi_torch.surrogates.latent_gaussian import moments_of
+from lfi_torch.surrogates.transforms import possible_scales
+from lfi_torch.surrogates.weighted import best_rows
 
 _MOST_DRAWS, _LEAST_DRAWS = 2**13, 2**9  # fewer are taken for many outputs or parameters
 _MOST_VALUES = 2**25  # draws times outputs times parameters, which bounds the memory
-_EVALUATIONS = 60  # of the marginal likelihood, from each of two starts
 _GROUPS = 8  # of the jackknife, each of which costs a refit
-_PRECISION = 30.0  # the emulator's unit, which it takes as negligible, is an sd divided by this
 _MOST_UNKNOWN = 0.1  # of an output's variance, before a warning
-_ISOLATED_SHARE = 0.2  # of the simulations; their held-out errors are like those over the prior
-_LEAST_ISOLATED = 5  # simulations, so that no single error sets the overconfidence
-
-
-class _GlobalEmulator:
-    """An emulator of `outputs` (n, k) at scaled points `x` (n, d), on one `scale`.
-
-    If `hyperparameters` are given, they are kept. Otherwise they are fitted.
-    """
-
-    def __init__(
-        self,
-        inputs: InputWarp,
-        x: Tensor,
-        outputs: Tensor,
-        scale: Transform,
-        device: str,
-        hyperparameters: Tensor | None = None,
-    ) -> None:
-        self._x = x
-        self._outputs = outputs
-        self.scale = scale
-        self._device = device
-        values = scale.forward(outputs)
-        self._unit = values.std(0).clamp_min(1e-150) / _PRECISION
-        fit = partial(
-            PrincipalComponentGP,
-            inputs,
-            x,
-            values / self._unit,
-            relative_nugget=x.new_ones(len(x)),
-            device=device,
-            decorrelate=False,
-        )
-        if hyperparameters is not None:
-            self.gp = fit(start=hyperparameters, evaluations=0)
-        else:
-            self.gp = fit(evaluations=_EVALUATIONS)
-            # From long lengthscales, a quick variation may be taken for noise.
-            other = fit(start=self.gp.gp.short_start, evaluations=_EVALUATIONS)
-            self.gp = min(self.gp, other, key=lambda gp: gp.leave_one_out()[0].square().sum())
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self._to_outputs(self.gp.predict(x)[0])
-
-    def without(self, rows: Tensor) -> "_GlobalEmulator":
-        """Refitted with the same kernel, less the simulations marked in `rows` (n,)."""
-        return _GlobalEmulator(
-            self.gp.inputs,
-            self._x[~rows],
-            self._outputs[~rows],
-            self.scale,
-            self._device,
-            hyperparameters=self.gp.gp.hyperparameters,
-        )
-
-    def held_out_error(self) -> Tensor:
-        """Each output's mean squared leave-one-out error (k,), in the user's units."""
-        return (self._to_outputs(self.gp.held_out(self._x)[0]) - self._outputs).square().mean(0)
-
-    def unknown_variance(self, x: Tensor, noisy: bool, generator: Generator) -> Tensor:
-        """The mean squared error (k,) to expect at `x`. If `noisy`, the nugget is no error."""
-        residuals, variances = self.gp.leave_one_out()
-        isolated = (
-            variances.sum(1)
-            .topk(max(_LEAST_ISOLATED, int(_ISOLATED_SHARE * len(variances))))
-            .indices
-        )
-        overconfidence = (residuals.square() / variances)[isolated].mean(0).clamp_min(1)
-        mean, variance = self.gp.predict(x)
-        variance = overconfidence * (variance + (not noisy) * self.gp.nugget)
-        errors = variance.sqrt() * normal(*mean.shape, generator=generator)
-        return (self._to_outputs(mean + errors) - self._to_outputs(mean)).square().mean(0)
-
-    def _to_outputs(self, components: Tensor) -> Tensor:
-        return self.scale.inverse(self.gp.outputs(components) * self._unit)
 
 
 def sensitivity(
@@ -115,7 +38,7 @@ def sensitivity(
     generator: Generator,
 ) -> Sensitivity:
     """Sobol indices from the simulations `done`, and how far posterior `draws` (n, d) narrow."""
-    x, outputs = prior.to_scaled(done.theta[~done.failed]), done.summaries[~done.failed]
+    theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
     present = ~outputs.isnan().any(0)
     varied = present & (outputs != outputs[0]).any(0)
     k, d = outputs.shape[1], len(prior.names)
@@ -124,16 +47,13 @@ def sensitivity(
     # A constant output depends on nothing, and one that the simulator left empty is unknown.
     indices = torch.where(present, 0.0, math.nan).double()[:, None].repeat(2, 1, d)
     errors = indices.clone()
-    unknown = x.new_zeros(k)
+    unknown = theta.new_zeros(k)
     if varied.any():
-        used = [i for i, column in enumerate(prior.free_columns) if column not in replicates.unused]
-        inputs = InputWarp(prior, used or None)
-        scales = [Identity(), *([Logarithm()] if (outputs[:, varied] > 0).all() else [])]
-        emulators = [
-            _GlobalEmulator(inputs, x, outputs[:, varied], scale, device) for scale in scales
-        ]
+        emulator = _global_emulator(
+            InputWarp(prior, replicates.unused), theta, outputs[:, varied], device
+        )
         indices[:, varied], errors[:, varied], unknown[varied] = _estimate(
-            emulators, design, len(x), noisy=not replicates.deterministic, generator=generator
+            emulator, design, noisy=not replicates.deterministic
         )
     first_order, total = indices.clamp(0, 1)
     first_order_error, total_error = errors
@@ -167,26 +87,50 @@ def _cautions(unknown: Tensor, design: SobolDesign, done: Simulations) -> list[s
     return cautions
 
 
+def _global_emulator(
+    inputs: InputWarp, theta: Tensor, outputs: Tensor, device: str
+) -> PrincipalComponentGP:
+    """The most precise emulator of `outputs` (n, k), in which all the simulations count equally."""
+    data, candidates = (theta.to(device), outputs.to(device)), []
+    for scale in possible_scales(outputs):
+        build = partial(PrincipalComponentGP, scale=scale, inputs=inputs.to(device))
+        first = build().fit(*data)
+        # From long lengthscales, a quick variation may be taken for noise.
+        candidates += [first, build(start=first.gp.kernel.short_start).fit(*data)]
+    return most_precise(candidates, data[1].std(0))
+
+
 def _estimate(
-    emulators: list[_GlobalEmulator], design: SobolDesign, n: int, noisy: bool, generator: Generator
+    emulator: PrincipalComponentGP, design: SobolDesign, noisy: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The indices and their errors (2, k, d), and the unknown share (k,) of each variance."""
-    choice = torch.stack([emulator.held_out_error() for emulator in emulators]).argmin(0)[None]
+    theta, outputs = emulator.train_x, emulator.train_y
 
-    def chosen(values: list[Tensor]) -> Tensor:
-        """Each output from the emulator whose scale suits it."""
-        stacked = torch.stack(values)
-        return stacked.take_along_dim(choice.view(*[1] * (stacked.ndim - 1), -1), 0)[0]
+    def inputs(x: Tensor) -> Tensor:
+        return emulator.x_scaling(design.prior.from_scaled(x).to(theta))
 
-    def indices(members: list[_GlobalEmulator], count: int | None) -> tuple[Tensor, Tensor]:
-        return design.indices(lambda x: chosen([member(x) for member in members]), count)
+    def indices(gp: PrincipalComponentGP, count: int | None) -> tuple[Tensor, Tensor]:
+        return design.indices(lambda x: gp.decoded(gp.latent(inputs(x))[0]).cpu(), count)
 
-    estimate, monte_carlo = indices(emulators, None)
-    groups = torch.arange(n) % _GROUPS
-    refits = [[member.without(groups == g) for member in emulators] for g in range(_GROUPS)]
-    jackknife = torch.stack([indices(members, _LEAST_DRAWS)[0] for members in refits])
-    x = design.prior.to_scaled(design.first[: 4 * _LEAST_DRAWS])
-    missed = chosen([member.unknown_variance(x, noisy, generator) for member in emulators])
-    unknown = missed / (missed + chosen([member(x) for member in emulators]).var(0))
+    estimate, monte_carlo = indices(emulator, None)
+    groups = torch.arange(len(theta), device=theta.device) % _GROUPS
+    options = emulator.options_for_refit()
+    refits = (
+        PrincipalComponentGP(**options).fit(theta[groups != g], outputs[groups != g])
+        for g in range(_GROUPS)
+    )
+    jackknife = torch.stack([indices(refit, _LEAST_DRAWS)[0] for refit in refits])
+
+    # The held-out errors of the most isolated simulations are like those over the prior.
+    residuals, variances = emulator.gp.left_out[0], emulator.gp.left_out[1]
+    overconfidence = (residuals.square() / variances)[best_rows(variances.sum(1))].mean(0)
+    mean, variance = emulator.latent(
+        inputs(design.prior.to_scaled(design.first[: 4 * _LEAST_DRAWS]))
+    )
+    variance = overconfidence.clamp_min(1) * (variance + (not noisy) * emulator.gp.nugget)
+    values, missed = moments_of(
+        emulator.scale.inverse, emulator.on_scale(mean), variance @ emulator.basis.square()
+    )
+    unknown = (missed.mean(0) / (missed.mean(0) + values.var(0))).cpu()
     variance = monte_carlo.square() + (_GROUPS - 1) * jackknife.var(0, correction=0)
     return estimate, (variance + unknown[:, None].square()).sqrt().clamp(max=1), unknown

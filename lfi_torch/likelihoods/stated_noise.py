@@ -1,0 +1,208 @@
+"""The noise model's likelihood, as a function of an emulator's principal components f:
+
+    ℓ(f) = log p(observed | outputs = t⁻¹(centre + f basis)),
+
+where t is the scale on which the outputs were emulated.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lfi_torch._utils.numerics import LOG_2PI
+from lfi_torch.problem.noise.base import Noise
+from lfi_torch.problem.noise.gaussian import GaussianNoise, LogNormal
+from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
+from lfi_torch.surrogates.laplace import LatentLikelihood
+from lfi_torch.surrogates.transforms import Logarithm, Logit, Scale, SquareRoot
+
+_OFFSET = 0.2  # of the noise's sd: added to an output before its root or logarithm is taken
+_MOST_FOR_OTHER_SCALES = 500  # outputs; with more, only the noise's own scale is quick enough
+_MOST_GROUPS = 50  # of outputs with a common variance; with more, compressing them saves little
+_CURVATURE_CAP = 1e4  # times the curvature near the posterior; it can diverge at a bound
+
+
+@dataclass(frozen=True)
+class OutputMap:
+    """outputs = `scale`.inverse(`centre` + f `basis`), with `centre` (k,) and `basis` (q, k)."""
+
+    scale: Scale
+    centre: Tensor
+    basis: Tensor
+
+    @classmethod
+    def of(cls, surrogate: PrincipalComponentGP) -> Self:
+        """A copy of the surrogate's map, on the host."""
+        scale = copy.deepcopy(surrogate.scale).cpu()
+        return cls(scale, surrogate.centre.cpu(), surrogate.basis.cpu())
+
+    def __call__(self, components: Tensor) -> Tensor:
+        return self.scale.inverse(torch.addmm(self.centre, components, self.basis))
+
+
+def scales_for(noise: Noise, outputs: Tensor, sd: Tensor) -> list[Scale]:
+    """The scales on which to try emulating `outputs` (n, k), under a noise of this `sd` (k,)."""
+    offset = _OFFSET * sd
+    if isinstance(noise, LogNormal):
+        return [Logarithm()]
+    if noise.support == (0.0, 1.0):
+        return [Logit(offset)]
+    own = SquareRoot(offset) if noise.support[0] == 0 else Scale()
+    few = outputs.shape[1] <= _MOST_FOR_OTHER_SCALES
+    return [own, Logarithm(offset)] if few and (outputs > -offset / 2).all() else [own]
+
+
+def in_components(noise: Noise, observed: Tensor, outputs: OutputMap) -> "ThroughOutputs":
+    """ℓ, in the quickest form that suits the noise."""
+    own_scale = isinstance(noise, LogNormal) or type(outputs.scale) is Scale
+    if isinstance(noise, GaussianNoise) and own_scale and LeastSquares.suits(noise):
+        return LeastSquares(noise, observed, outputs)
+    return ThroughOutputs(noise, observed, outputs)
+
+
+class ThroughOutputs(LatentLikelihood):
+    """For any noise: the outputs are rebuilt, and given to the noise model.
+
+    Attributes:
+        theta: (n, d), in the user's units, which `at` sets.
+        width: the length of the widest array that it makes for one point.
+    """
+
+    theta: Tensor
+
+    def __init__(self, noise: Noise, observed: Tensor, outputs: OutputMap) -> None:
+        self.noise = noise
+        self.observed = observed
+        self.outputs = outputs
+        self.width = observed.shape[1]
+
+    def at(self, theta: Tensor) -> Self:
+        """A copy whose noise has the arguments that `theta` (n, d) gives it."""
+        bound = copy.copy(self)
+        bound.theta = theta
+        return bound
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        """The noise model's log-likelihood (n,) of the rebuilt outputs."""
+        return self.noise.log_prob(self.observed, self.outputs(f), self.theta)
+
+    def residuals(self, f: Tensor) -> Tensor:
+        """The noise model's quantile residuals (m, k)."""
+        return self.noise.residuals(self.observed, self.outputs(f), self.theta)
+
+    def expansion(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """That, and the noise model's gradient and curvature (n, q), by the chain rule."""
+        output = self.outputs(f)
+        basis = self.outputs.basis
+        gradient, curvature = self.noise.score(self.observed, output, self.theta)
+        slope = self.outputs.scale.slope(output)
+        curvature = curvature * self._away_from_the_bounds(output) / slope.square()
+        curvature = curvature.minimum(_CURVATURE_CAP / basis.square().sum(0))
+        value = self.noise.log_prob(self.observed, output, self.theta)
+        return value, (gradient / slope) @ basis.T, curvature @ basis.square().T
+
+    def _away_from_the_bounds(self, output: Tensor) -> Tensor | float:
+        """The factor (n, k) that keeps a count's Fisher information finite at a bound.
+
+        On the bound, the expected information is infinite, although a count of zero is as likely
+        anywhere near it. The emulator's variance would then be held against such places.
+        """
+        low, high = self.noise.support
+        offset = self.outputs.scale.offset
+        if math.isinf(low) or not offset.any():
+            return 1.0
+        distance = (output - low).minimum(high - output).clamp_min(0)
+        return distance / (distance + offset)
+
+
+class LeastSquares(ThroughOutputs):
+    """For normal errors on the emulator's own scale, at a cost that does not grow with k.
+
+    The outputs that share a variance enter through one sum of squares, which a QR decomposition
+    reduces to q + 1 terms. Correlated errors are first rotated to the covariance's eigenvectors.
+    """
+
+    noise: GaussianNoise
+
+    def __init__(self, noise: GaussianNoise, observed: Tensor, outputs: OutputMap) -> None:
+        super().__init__(noise, observed, outputs)
+        draws, columns = (~observed.isnan()).nonzero().T
+        values = observed[draws, columns]
+        errors = noise.to_normal_scale(values) - outputs.centre[columns]
+        # One row for each observed value: its regressors on the components, and then its target.
+        table = torch.cat([outputs.basis.T[columns], errors[:, None]], 1)
+        self._constant = noise.scale_slope(values).log().sum() - len(values) * LOG_2PI / 2
+        fixed = torch.zeros_like(values)
+        if noise.covariance is not None or not noise.parameters:
+            fixed = self._decorrelate(table, draws, columns)
+        if not noise.parameters:  # known variances are divided out, which leaves one group
+            self._constant -= fixed.log().sum() / 2
+            groups = torch.zeros_like(columns)
+            table = table * fixed.rsqrt()[:, None]
+            fixed = torch.ones_like(fixed)
+        elif noise.covariance is not None:
+            groups = torch.arange(len(columns))
+        else:
+            groups = noise.variance_groups()[columns]
+        members = [(groups == group).nonzero()[:, 0] for group in groups.unique()]
+        reduced = [torch.linalg.qr(table[rows], mode="r").R for rows in members]
+        first = torch.stack([rows[0] for rows in members])
+        # For each group: an output that stands for it, its fixed variance, and its size.
+        self._columns = columns[first]
+        self._fixed = fixed[first]
+        self._counts = table.new_tensor([len(rows) for rows in members])
+        # For each reduced row: its group, its regressors, and its target.
+        self._groups = torch.repeat_interleave(torch.tensor([len(block) for block in reduced]))
+        table = torch.cat(reduced)
+        self._design = table[:, :-1]
+        self._target = table[:, -1]
+        self.width = len(table)
+
+    @staticmethod
+    def suits(noise: GaussianNoise) -> bool:
+        """Whether the outputs fall into few enough groups of equal variance."""
+        groups = int(noise.variance_groups().max()) + 1
+        return not noise.parameters or groups <= (_MOST_GROUPS if noise.covariance is None else 1)
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        """The normal log-likelihood (n,), from the reduced sums of squares."""
+        return self._parts(f)[0]
+
+    def expansion(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """That, with its gradient and the diagonal of its curvature, each (n, q)."""
+        value, errors, weights = self._parts(f)
+        curvature = weights @ self._design.square()
+        return value, (weights * errors) @ self._design, curvature.expand_as(f)
+
+    def _parts(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-likelihood (n,), and each reduced row's error and precision."""
+        variances = self._fixed[None]
+        if self.noise.parameters:
+            variances = variances + self.noise.variances(self.theta, self._columns)
+        errors, weights = self._target - f @ self._design.T, 1 / variances[:, self._groups]
+        deviance = (weights * errors.square()).sum(1) + variances.log() @ self._counts
+        return self._constant - 0.5 * deviance, errors, weights
+
+    def _decorrelate(self, table: Tensor, draws: Tensor, columns: Tensor) -> Tensor:
+        """Rotate `table` in place, and return the variance of each row that no parameter sets."""
+        noise = self.noise
+        fixed = torch.zeros_like(table[:, 0])
+        if not noise.parameters:
+            fixed = noise.variances(table[:1], columns)[0].clone()
+        for draw in draws.unique() if noise.covariance is not None else ():
+            assert noise.covariance is not None
+            rows = draws == draw
+            covariance = noise.covariance[columns[rows]][:, columns[rows]] + fixed[rows].diag()
+            if noise.parameters:
+                values, vectors = torch.linalg.eigh(covariance)
+                table[rows], fixed[rows] = vectors.T @ table[rows], values.clamp_min(0)
+            else:  # unlike eigenvectors, a Cholesky factor is indifferent to the outputs' units
+                root = torch.linalg.cholesky(covariance)
+                unit_root = root / root.diagonal()
+                table[rows] = torch.linalg.solve_triangular(unit_root, table[rows], upper=False)
+                fixed[rows] = root.diagonal().square()
+        return fixed
