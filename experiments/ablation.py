@@ -55,10 +55,6 @@ def without_extension(option):
     return {"likelihoods.candidates.StepwiseSelection._extend": replacement}
 
 
-def only_transformed(self, warps, generator, original=StepwiseSelection._try_latent_variables):
-    return original(self, warps, generator) if warps is self._warps else None
-
-
 def without_totals(self, variables, y, past, waits, original=Features._context):
     return original(self, variables, 0 * y, past, waits)
 
@@ -99,9 +95,6 @@ SWITCHES = {
     "decorrelated errors": Switch(
         "measured", {GP + "principal._decorrelating": lambda b, *_: torch.eye(len(b)).to(b)}, True
     ),
-    "a second scale with `noise=`": Switch(
-        "measured", {"likelihoods.stated_noise._MOST_FOR_OTHER_SCALES": 0}, True
-    ),
     "refits beside a jump": Switch("measured", {"likelihoods.measured._MOST_REFITS": 0}),
     "finite information at a bound": Switch(
         "measured", {"likelihoods.stated_noise.ThroughOutputs._away_from_the_bounds": lambda *_: 1}
@@ -113,9 +106,7 @@ SWITCHES = {
     "noise without the GP's error": Switch("smooth", {GP + "noisy._LARGEST_INFLATION": 1.0}),
     "sparse PCA": Switch("smooth", {GP + "noisy.MOST_COMPONENTS": 10**9}),
     "heteroscedastic noise": Switch("smooth", {GP + "residuals._MOST_FEATURES": 0}),
-    "rows weighted by their noise": Switch("smooth", {GP + "noisy._ROW_VARIANCE_RANGE": (1, 1)}),
     "correlated noise": Switch("smooth", {GP + "residuals._CORRELATION_MARGIN": 1e300}),
-    "factors in that correlation": Switch("smooth", {GP + "residuals._FACTORS": (0,)}),
     "a structure for counts": Switch("counts", {"likelihoods.search._MOST_COUNTS": 0}),
     "more weight for far rows that fit": Switch(
         "smooth counts",
@@ -133,10 +124,6 @@ SWITCHES = {
         "summaries",
         {"likelihoods.candidates.StepwiseSelection._try_latent_variables": lambda *_: None},
     ),
-    "those without transforms": Switch(
-        "summaries",
-        {"likelihoods.candidates.StepwiseSelection._try_latent_variables": only_transformed},
-    ),
     # Pooled densities.
     "a second network": Switch("series independent", {"likelihoods.pooled._LARGE": ()}),
     "tempering": Switch("series independent", {"likelihoods.pooled.calibrated_power": lambda _: 1}),
@@ -144,7 +131,6 @@ SWITCHES = {
         "series independent", {POOLED + "variables.possible_scales": linear_only}
     ),
     "effects of time": Switch("series", {POOLED + "time_effects._MOST_EFFECTS": 0}),
-    "steps of uneven length": Switch("series", {POOLED + "time_effects._UNEVEN": np.inf}),
     "a long autoregression": Switch("series", {POOLED + "features._LONG_ORDER": 10**6}),
     "recent volatility": Switch("series", {POOLED + "features._VOLATILITY_MEMORIES": ()}),
     "running totals": Switch("series", {POOLED + "features.Features._context": without_totals}),

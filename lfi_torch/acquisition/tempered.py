@@ -3,10 +3,10 @@
 Some points are stratified draws from it. The rest are chosen greedily, each to lower the
 surrogates' variance most on average over the posterior. That is the criterion of Cohn, Ghahramani
 and Jordan (1996, arXiv:cs/9603104), known as ALC or IMSE. A latent value j with variance v_j moves
-the log-likelihood by about √(v_j h_j), where h_j is the data's information about it. Whatever it
-returns, a simulation at c with nugget n_j lowers the posterior mean of Σ_j v_j h_j by
+the log-likelihood by about √(v_j h_j), where h_j is the data's typical information about it.
+Whatever it returns, a simulation at c with nugget n_j lowers the posterior mean of Σ v_j h_j by
 
-    Σ_j E_posterior[h_j(θ) cov_j(θ, c)²] / (v_j(c) + n_j(c)).
+    Σ_j h_j E_posterior[cov_j(θ, c)²] / (v_j(c) + n_j(c)).
 
 A likelihood with a trust region would never leave the first fit that it found. So part of the
 round searches wherever a close fit is still possible, as history matching does.
@@ -30,8 +30,9 @@ from lfi_torch.problem.design import stratified_order
 _PARTICLES = 512  # of the tempered posterior: a round needs its extent, not its details
 _CANDIDATES = 300  # for the greedy choice, whose cost is quadratic in their number
 _MOST_GREEDY = _CANDIDATES // 3  # so that even the last greedy point is a real choice
-_FROM_PRIOR = 0.05  # of a round, to find other modes
-_SEARCHING, _LATE = 0.6, 0.2  # the share of a round that looks for a better fit, early and late
+_FROM_PRIOR = 0.05  # of a round that has no search, to find other modes
+_SEARCH_POWER = 0.5  # of the optimistic likelihood, whose region shrinks as it is explored
+_SEARCHING, _LATE = 0.75, 0.25  # the share of a round that looks for a better fit, early and late
 # The share of the budget at which the search ends: usually, and at the latest, if the fit is poor.
 _FIRST_SEARCH, _LAST_SEARCH = 0.45, 0.88
 _RECENT_SHARE = 0.2  # of the simulations; the search is improving if they beat the others
@@ -80,7 +81,8 @@ class TemperedPosterior(AcquisitionFunction):
         self.generator = generator or seeded(0)
         self.X_pending = self.product.x[:0] if X_pending is None else X_pending
         # One simulation is a single draw, so many observed draws must not pull the design tight.
-        self.power = power / max(1.0, power * self.product.simulations_worth / 2)
+        self._most_power = 2 / max(self.product.simulations_worth, 1)
+        self.power = min(power, self._most_power)
 
     def choose_batch(self, n: int) -> Tensor:
         """The round's scaled points (n, d)."""
@@ -90,16 +92,16 @@ class TemperedPosterior(AcquisitionFunction):
             """This round's points for a `share` of the whole run, so that rounding evens out."""
             return int(share * (issued + n)) - int(share * issued)
 
-        chosen = product.prior.snap(product.prior.draw_scaled(quota(_FROM_PRIOR), self.generator))
-        searching = self._searching_share
-        if count := min(quota(searching), n - len(chosen)):
-            draws = self._draws(product.optimistic_log_likelihood, self.power, count)
-            chosen = torch.cat([draws[:count], chosen])
+        exploring = self._searching_share or _FROM_PRIOR
+        if (count := quota(exploring)) and self._searching_share:
+            power = min(_SEARCH_POWER, self._most_power)
+            chosen = self._draws(product.optimistic_log_likelihood, power, count)[:count]
+        else:
+            chosen = product.prior.snap(product.prior.draw_scaled(count, self.generator))
         if (left := n - len(chosen)) == 0:
             return chosen
         draws = self._draws(self._refining_log_likelihood, self._refining_power, left)
-        share = self.greedy * (1 - searching - _FROM_PRIOR)
-        greedy = min(quota(share), left, _MOST_GREEDY)
+        greedy = min(quota(self.greedy * (1 - exploring)), left, _MOST_GREEDY)
         chosen = torch.cat([draws[: left - greedy], chosen])
         if greedy == 0:
             return chosen
@@ -127,7 +129,7 @@ class TemperedPosterior(AcquisitionFunction):
         Under a power β, the log-likelihood lies about d / 2β below its peak. So β is lowered until
         that spans the fewest simulations that can describe a region.
         """
-        fits, d = self.product.fits, self.product.prior.dimension
+        fits, d = self.product.fits, self.product.dimension
         best = fits.topk(min(len(fits), d + 4)).values
         spanning = (d / 2 + 1) / max(float(best[0] - best[-1]), 1e-9)
         return min(self.power, spanning) if self.product.local else self.power
@@ -136,7 +138,7 @@ class TemperedPosterior(AcquisitionFunction):
     def _searching_share(self) -> float:
         product = self.product
         earlier, recent = product.fits.tensor_split([int((1 - _RECENT_SHARE) * len(product.fits))])
-        improving = recent.max() > earlier.max() + product.prior.dimension  # by more than chance
+        improving = recent.max() > earlier.max() + product.dimension  # by more than chance
         stuck = product.poor_fit and not improving and self.progress < _LAST_SEARCH
         if self.progress < _FIRST_SEARCH or stuck:
             return _SEARCHING * product.local
@@ -170,7 +172,10 @@ class TemperedPosterior(AcquisitionFunction):
         weights = torch.nn.functional.pad(weights, (len(taken), len(candidates) - len(nodes)))
         covariance = self.product.covariance(x, x)
         return VarianceReduction(
-            covariance, latents.nugget.T, weights * latents.curvature.T, len(taken)
+            covariance,
+            latents.nugget.T,
+            weights * latents.curvature.median(0).values[:, None],
+            len(taken),
         )
 
 

@@ -73,31 +73,25 @@ class StepwiseSelection:
         branched = affordable and normal.expected_gain(generator, 2, scale_mixture=False) > 0
         plausible = "correlated" in self._options or k <= _MOST_SUMMARIES_FOR_A_LATENT
         if branched or (final and plausible):
-            self._try_latent_variables(self._warps, generator)
-        # The transforms make the noise's size even. If it has branches, they may do the opposite.
-        transformed = any(warp.power != 1 for warp in self._warps)
-        if final and transformed and isinstance(self.best.surrogate, LatentGP):
-            self._try_latent_variables([Warp(j, "none") for j in range(k)], generator)
+            self._try_latent_variables(generator)
         return self.best
 
-    def _try_latent_variables(self, warps: list[Warp], generator: Generator) -> None:
-        x, residuals = self._base.train_x, self._base.residuals()
-        y = apply_all(warps, self._y)[0].to(x)
+    def _try_latent_variables(self, generator: Generator) -> None:
+        data = self._base.train_x, self._base.train_y, self._base.residuals()
         for kind, model in ((" with two branches", LatentGP(levels=2)), ("", LatentGP())):
-            fit = partial(model.fit_after, x, y, residuals, generator)
-            self._try(f"latent-variable GP{kind}", fit, warps)
+            self._try(f"latent-variable GP{kind}", partial(model.fit_after, *data, generator))
 
     def _extend(self, feature: str, generator: Generator, **options: Any) -> None:
         """Fit the best model with further `options`, and build on it if it scores higher."""
         model, best = FlexibleGP(**(self._options | options)), self.best
         name = f"{best.name} {'with' if best.surrogate is self._base else 'and'} {feature}"
-        self._try(name, partial(model.fit_after, best.surrogate, generator), self._warps)
+        self._try(name, partial(model.fit_after, best.surrogate, generator))
         if self.best is not best:
             self._options |= options
 
-    def _try(self, name: str, fit: Callable[[], FlexibleGP | LatentGP], warps: list[Warp]) -> None:
+    def _try(self, name: str, fit: Callable[[], FlexibleGP | LatentGP]) -> None:
         try:
-            self.best = better(self.best, _candidate(name, fit(), warps, self._y), self._near)
+            self.best = better(self.best, _candidate(name, fit(), self._warps, self._y), self._near)
         except NUMERICAL_FAULTS as error:
             self.faults.append(
                 f"A candidate ({name}) could not be fitted, and was passed over: {error}"

@@ -66,7 +66,7 @@ class LatentTerm(Term):
 
         def expected(rows: Tensor) -> Tensor:
             u = self.data.base(rows)
-            mean, variance = self.predictive(*self.surrogate.latent(u))
+            mean, variance = (part.to(self._curvature) for part in self.surrogate.latent(u))
             value, _, curvature = self.likelihood(rows, u, mean).expansion(mean)
             return value - 0.5 * (variance * curvature).sum(1)
 

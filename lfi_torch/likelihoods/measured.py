@@ -7,6 +7,7 @@ are orthonormal in units of the noise, so its curvature in them is nearly diagon
 method assumes. For normal errors of a fixed size, all of this is exact.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from lfi_torch._utils.randomness import seeded
 from lfi_torch.likelihoods.latent import LatentTerm, held_out_components
 from lfi_torch.likelihoods.locality import local_weights, posterior_extent
 from lfi_torch.likelihoods.normalisation import Normalisation
-from lfi_torch.likelihoods.stated_noise import OutputMap, in_components, scales_for
+from lfi_torch.likelihoods.stated_noise import OutputMap, in_components, scale_for
 from lfi_torch.likelihoods.term import Data
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.evidence import DENSITY, INTEGER
@@ -25,7 +26,7 @@ from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.gp.named import NamedComponentModel
-from lfi_torch.surrogates.gp.principal import PrincipalComponentGP, most_precise
+from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.inputs import InputWarp
 from lfi_torch.surrogates.laplace import LatentLikelihood
 from lfi_torch.surrogates.transforms import Transform
@@ -83,6 +84,9 @@ class MeasuredTerm(LatentTerm):
         self.fits, self._best = self._simulated_fits()
         best_output = filled[self.fits.argmax()]
         self._typical = noise.typical_output(observed, best_output)
+        sd = self._noise_sd(self._best)
+        self._scale = scale_for(noise, sd)
+        self._unit = sd * self._scale.slope(self._typical)
 
         at_best = self._with_noise_of(self._best, theta)
         exact = noise.log_prob(observed, filled, at_best).nan_to_num(-1e300)
@@ -177,15 +181,10 @@ class MeasuredTerm(LatentTerm):
         generator: Generator,
     ) -> None:
         """Fit the surrogate, in units of the noise near the best simulation."""
-        data, sd = self.data, self._noise_sd(self._best)
+        data, scale = self.data, copy.deepcopy(self._scale)
+        gp = PrincipalComponentGP(scale=scale, unit=self._unit, inputs=data.inputs)
         table = data.theta.to(data.device), data.outputs.to(data.device), generator, weights
-        candidates, start = [], None
-        for scale in scales_for(self.noise, data.outputs, sd):
-            unit = sd * scale.slope(self._typical)
-            gp = PrincipalComponentGP(scale=scale, unit=unit, inputs=data.inputs, start=start)
-            candidates.append((gp.fit if final else gp.update)(*table))
-            start = gp.gp.kernel.hyperparameters
-        gp = most_precise(candidates, sd.to(data.device))
+        (gp.fit if final else gp.update)(*table)
         self.surrogate = gp
         if named is not None:
             self.surrogate = NamedComponentModel(named(), **gp.options_for_refit()).fit(*table)
@@ -194,9 +193,7 @@ class MeasuredTerm(LatentTerm):
 
     def _distances(self) -> Tensor:
         """A χ² (n,) from the best simulation, since heavy tails hide how far a simulation is."""
-        outputs, sd = self.data.outputs, self._noise_sd(self._best)
-        scale = scales_for(self.noise, outputs, sd)[0]
-        white = scale(outputs) / (sd * scale.slope(self._typical))
+        white = self._scale(self.data.outputs) / self._unit
         return (white - white[self.fits.argmax()]).square().sum(1) / 2
 
     def _emulated_fits(self, theta: Tensor) -> tuple[Tensor, Tensor]:

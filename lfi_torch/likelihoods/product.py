@@ -19,6 +19,7 @@ class Product:
             with them, such as the length of a sample.
         x: the simulations' scaled points.
         fits: (simulations,), the data's log-likelihood at each.
+        dimension: the number of parameters that the surrogates take.
         local: whether some term has a trust region.
     """
 
@@ -28,6 +29,7 @@ class Product:
         self.fits = _total([term.power * term.fits for term in terms])
         self.models = {name: weight for term in terms for name, weight in term.models.items()}
         self.notes = [note for term in terms for note in term.notes]
+        self.dimension = max(term.data.inputs.size for term in terms)
         self.local = any(math.isfinite(term.trusted) for term in terms)
         self.poor_fit = any(term.poor_fit for term in terms)
         self.simulations_worth = max(term.simulations_worth for term in terms)

@@ -20,8 +20,7 @@ from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.laplace import LatentLikelihood
 from lfi_torch.surrogates.transforms import Logarithm, Logit, Scale, SquareRoot
 
-_OFFSET = 0.2  # of the noise's sd: added to an output before its root or logarithm is taken
-_MOST_FOR_OTHER_SCALES = 500  # outputs; with more, only the noise's own scale is quick enough
+_OFFSET = 0.2  # of the noise's sd: added to an output before its root or its logit is taken
 _MOST_GROUPS = 50  # of outputs with a common variance; with more, compressing them saves little
 _CURVATURE_CAP = 1e4  # times the curvature near the posterior; it can diverge at a bound
 
@@ -44,16 +43,13 @@ class OutputMap:
         return self.scale.inverse(torch.addmm(self.centre, components, self.basis))
 
 
-def scales_for(noise: Noise, outputs: Tensor, sd: Tensor) -> list[Scale]:
-    """The scales on which to try emulating `outputs` (n, k), under a noise of this `sd` (k,)."""
-    offset = _OFFSET * sd
+def scale_for(noise: Noise, sd: Tensor) -> Scale:
+    """The scale that stabilises the noise's variance, near outputs where its `sd` (k,) is this."""
     if isinstance(noise, LogNormal):
-        return [Logarithm()]
+        return Logarithm()
     if noise.support == (0.0, 1.0):
-        return [Logit(offset)]
-    own = SquareRoot(offset) if noise.support[0] == 0 else Scale()
-    few = outputs.shape[1] <= _MOST_FOR_OTHER_SCALES
-    return [own, Logarithm(offset)] if few and (outputs > -offset / 2).all() else [own]
+        return Logit(_OFFSET * sd)
+    return SquareRoot(_OFFSET * sd) if noise.support[0] == 0 else Scale()
 
 
 def in_components(noise: Noise, observed: Tensor, outputs: OutputMap) -> "ThroughOutputs":

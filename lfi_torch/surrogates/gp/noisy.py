@@ -17,7 +17,6 @@ from lfi_torch.surrogates.gp.shared_kernel import KernelDescent
 from lfi_torch.surrogates.weighted import best_rows, discounted
 
 _LEAST_NOISY_NUGGET = 0.5  # once the unit is the noise's sd; the GP must not pass through the noise
-_ROW_VARIANCE_RANGE = 1e-2, 1e4  # relative; an extrapolated noise must not dominate or drop a row
 _LARGEST_INFLATION = (
     2.0  # of a residual's variance by the GP; with no limit, the noise could vanish
 )
@@ -40,7 +39,8 @@ class NoisyComponentGP(PrincipalComponentGP):
 
     def nugget(self, u: Tensor, mean: Tensor) -> Tensor:
         """The components' nugget (n, q), which follows the noise."""
-        return self.gp.nugget * self._relative_variances(u, mean)[:, None]
+        relative = (self._noise_sd(u, mean) / self.unit).square().mean(1, True)
+        return (self.gp.nugget * relative).expand_as(mean)
 
     def held_out(self) -> Tensor:
         """Each training row's held-out log density (n,), less a share of AIC's penalty."""
@@ -52,10 +52,6 @@ class NoisyComponentGP(PrincipalComponentGP):
 
     def _noise_sd(self, u: Tensor, mean: Tensor) -> Tensor:
         return self.variances(u, self.on_scale(mean)).sqrt()
-
-    def _relative_variances(self, u: Tensor, mean: Tensor) -> Tensor:
-        relative = (self._noise_sd(u, mean) / self.unit).square().mean(1)
-        return relative.clamp(*_ROW_VARIANCE_RANGE).expand(len(u))
 
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
         super()._build(x, y, generator)
@@ -79,11 +75,10 @@ class NoisyComponentGP(PrincipalComponentGP):
             rows = best_rows(weights, least=max(len(y) // 3, x.shape[1] + 4))
             self.unit = values[rows].std(0).maximum(1e-3 * self.unit)
         else:
-            mean, rows = self.latent(x)[0], best_rows(weights)
-            self.unit = self._noise_sd(x[rows], mean[rows]).log().mean(0).exp()
+            best = x[best_rows(weights)]
+            self.unit = self._noise_sd(best, self.latent(best)[0]).log().mean(0).exp()
             if len(self.standardised_residuals) == len(y):
                 weights = discounted(weights, self.standardised_residuals.square().mean(1))
-            weights = 1 / (self._relative_variances(x, mean) + 1 / weights - 1)
         self._fit_mean(x, y, weights, evaluations)
         self._fit_noise()
         self._untrained = False

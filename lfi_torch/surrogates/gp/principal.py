@@ -8,8 +8,7 @@ is the size of the errors that matter. Their GPs share one kernel (see `shared_k
 is linear in the number of outputs.
 """
 
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -22,7 +21,6 @@ from lfi_torch.surrogates.inputs import power_prior_of
 from lfi_torch.surrogates.laplace import LatentLikelihood
 from lfi_torch.surrogates.latent_gaussian import ALL, LatentGaussianSurrogate, Latents, moments_of
 from lfi_torch.surrogates.transforms import Scale, Transform
-from lfi_torch.surrogates.weighted import best_held_out
 
 MOST_COMPONENTS = 50  # bounds the cost; the rest are counted in `truncation`
 _LEAST_VARIANCE = 1e-3  # of a component that is kept, in squared units
@@ -31,8 +29,7 @@ _SHRINKAGE = 0.2  # of the errors' covariance, towards errors that are independe
 _MOST_ROWS = 1200  # the eigendecomposition is cubic in their number
 _LEAST_WEIGHT = 1e-10  # a lighter row adds only rounding error
 _UNITS_PER_SD = 30  # by default, an output's unit is its sd divided by this
-_QUICK_EVALUATIONS, _FULL_EVALUATIONS = 12, 40  # of the marginal likelihood
-_Emulator = TypeVar("_Emulator", bound="PrincipalComponentGP")
+_QUICK_EVALUATIONS, _FULL_EVALUATIONS = 15, 40  # of the marginal likelihood
 
 
 class PrincipalComponentGP(LatentGaussianSurrogate):
@@ -235,16 +232,6 @@ class _NormalErrors(LatentLikelihood):
         z = self._errors(f)
         weighted = self._emulator.correlation.power(z, -1)
         return self._constant - 0.5 * (z * weighted).sum((0, 2)), weighted
-
-
-def most_precise(emulators: Sequence[_Emulator], sd: Tensor) -> _Emulator:
-    """The emulator whose held-out errors are least, in units of `sd` (k,).
-
-    A row's score is its log density, with the size of its errors profiled out.
-    """
-    errors = [(each.decoded(each.latent_held_out()[0]) - each.train_y) / sd for each in emulators]
-    scores = [-(part.square().sum(1) + 1e-12).log() for part in errors]
-    return emulators[best_held_out(scores, emulators[0].train_weights)]
 
 
 def _decorrelating(basis: Tensor, residuals: Tensor, variances: Tensor) -> Tensor:

@@ -18,14 +18,12 @@ _MOST_FEATURES = 5  # in a log variance; a few hundred residuals cannot support 
 _SIGNIFICANT = 3.5  # the z-score at which a feature enters; it is high since many are tested
 _LARGEST_RATIO = 16.0  # of a squared residual to its variance, so that outliers count as 4 sds
 _FOLDS = 4  # of the cross-validation, each of which costs a decomposition
-_FACTORS = 0, 1, 2, 4, 8  # leading eigenvalues of R that are kept as they are
-_RETAINED = 0.0, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99  # of the other eigenvalues' spread
+_RETAINED = 0.1, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99  # shares of the sample correlation, in R
 _CORRELATION_MARGIN = 4.0  # log density by which correlations must beat independence
 _SCORING_STEPS = 5  # of Fisher scoring, which starts from the previous fit
 _LARGEST_STEP = 1.5  # in a log variance; far from the optimum, a full step would overshoot
 _RIDGE = 0.1  # on the information, which keeps it invertible if features are collinear
 _LARGEST_FEATURE = 4  # in sds; beyond the data, a log-linear variance would grow without bound
-_ROWS_PER_FACTOR = 8  # with fewer, a leading eigenvector is mostly noise
 _LARGEST_GAIN = 3.0  # in log density for each output, so that no single row decides
 _OUTLYING = 4  # times the median row's mean square; a larger row is scaled down to this
 
@@ -151,26 +149,18 @@ class Correlation(Fitted):
 
     def fit(self, z: Tensor, weights: Tensor) -> Tensor:
         """Fit to standardised residuals `z` (n, k); return their held-out log densities (n,)."""
-        n, k = z.shape
+        k = z.shape[1]
         independent = -0.5 * (z.square() + LOG_2PI).sum(1)
-        options = [
-            (factors, retained)
-            for factors in _FACTORS
-            for retained in _RETAINED
-            if factors < min(k - 1, n / _ROWS_PER_FACTOR) and (factors or retained)
-        ]
-        scores = _cross_validate(z, weights, options)
+        scores = _cross_validate(z, weights)
         most = _LARGEST_GAIN * k
         gains = weights @ (scores - independent[:, None]).clamp(-most, most)
-        if not options or gains.max() < _CORRELATION_MARGIN:
+        if gains.max() < _CORRELATION_MARGIN:
             self._reset(z)
             return independent
         best = int(gains.argmax())
-        factors, retained = options[best]
         values, vectors = _spectrum(z, weights)
-        values, rest = _shrunk(values, k, factors, retained)
-        count = len(values) if retained else factors  # the others then all equal the rest
-        self.keep(vectors=vectors[:count], values=values[:count], rest=rest)
+        rest = z.new_tensor(1 - _RETAINED[best])
+        self.keep(vectors=vectors, values=rest + _RETAINED[best] * values, rest=rest)
         return scores[:, best]
 
     def _reset(self, like: Tensor) -> None:
@@ -196,22 +186,21 @@ class Correlation(Fitted):
         )
 
 
-def _cross_validate(z: Tensor, weights: Tensor, options: list[tuple[int, float]]) -> Tensor:
-    """The held-out log density (n, options) of each row of `z` (n, k), under each shrinkage."""
+def _cross_validate(z: Tensor, weights: Tensor) -> Tensor:
+    """The held-out log density (n, shrinkages) of each row of `z` (n, k)."""
     n, k = z.shape
     folds = torch.arange(n, device=z.device) % _FOLDS
-    scores = z.new_empty(n, len(options))
-    for fold in range(_FOLDS if options else 0):
+    retained = z.new_tensor(_RETAINED)
+    scores, rest = z.new_empty(n, len(retained)), 1 - retained
+    for fold in range(_FOLDS):
         held = folds == fold
         values, vectors = _spectrum(z[~held], weights[~held])
-        shrunk = [_shrunk(values, k, factors, retained) for factors, retained in options]
-        inside, rest = map(torch.stack, zip(*shrunk))
+        inside = rest + retained * values[:, None]
         squares = (z[held] @ vectors.T).square()
         outside = (z[held].square().sum(1) - squares.sum(1)).clamp_min(0)[:, None]
-        log_determinants = inside.log().sum(1) + (k - len(values)) * rest.log()
-        scores[held] = -0.5 * (
-            squares @ (1 / inside).T + outside / rest + log_determinants + k * LOG_2PI
-        )
+        log_determinants = inside.log().sum(0) + (k - len(values)) * rest.log()
+        deviance = squares @ (1 / inside) + outside / rest + log_determinants
+        scores[held] = -0.5 * (deviance + k * LOG_2PI)
     return scores
 
 
@@ -221,12 +210,3 @@ def _spectrum(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = weights * (_OUTLYING * sizes.median() / sizes.clamp_min(1e-300)).clamp(max=1)
     _, roots, vectors = torch.linalg.svd(z * (weights / weights.sum()).sqrt()[:, None], False)
     return roots.square() * z.shape[1] / roots.square().sum().clamp_min(1e-300), vectors
-
-
-def _shrunk(values: Tensor, k: int, factors: int, retained: float) -> tuple[Tensor, Tensor]:
-    """The eigenvalues after shrinkage, and the eigenvalue of all the other directions."""
-    level = (values[factors:].sum() / (k - factors)).clamp_min(1e-9)
-    shrunk = torch.cat(
-        [values[:factors].clamp_min(1e-9), level + retained * (values[factors:] - level)]
-    )
-    return shrunk, (1 - retained) * level

@@ -8,9 +8,6 @@ parameters u, as in a panel model with interactive fixed effects (Bai 2009, doi:
 The singular vectors of the matrix of b_t that stand clear of its noise are functions of time, which
 the network then takes as inputs. Noise alone has singular values up to about √rows + √columns
 (Marchenko and Pastur 1967, doi:10.1070/SM1967v001n04ABEH001994).
-
-Steps of uneven length show in the size of the errors, and in the first lag's coefficient. Each of
-those is another function of time, if it varies between the steps by more than chance.
 """
 
 import math
@@ -21,11 +18,8 @@ from torch.nn.functional import pad
 
 _MOST_EFFECTS = 4  # each one adds some thirty weights to a network
 _MARGIN = 1.25  # over the largest singular value of noise, whose variances are only estimated
-_MEDIAN_CHI_SQUARED = 0.455  # with one degree of freedom
-_UNEVEN = 3.0  # the variance between neighbouring steps, over that which chance would give
 _SIMULATIONS_PER_COEFFICIENT = 3  # with fewer, each step's regression would fit its own noise
 _LEAST_STEP_VARIANCE = 0.1  # of the mean over the steps, so that a quiet step cannot dominate
-_SLOPE_RIDGE = 0.01  # of the mean information, for steps whose lag hardly varies
 
 
 def time_effects(u: Tensor, z: Tensor, lags: Tensor, weights: Tensor) -> Tensor:
@@ -57,7 +51,6 @@ def time_effects(u: Tensor, z: Tensor, lags: Tensor, weights: Tensor) -> Tensor:
 
     variances = design.square().T @ errors.square() + 1e-12  # the sandwich estimate
     effects = _significant_factors(coefficients, variances)
-    effects = torch.cat([effects, _uneven_steps(errors, within[..., 1], weights)], 1)
     effects = effects / effects.square().mean(0).sqrt()
     return z.new_zeros(steps, effects.shape[1]).index_put((seen,), effects)
 
@@ -72,24 +65,3 @@ def _significant_factors(coefficients: Tensor, variances: Tensor) -> Tensor:
     _, singular_values, vectors = torch.linalg.svd(scores, full_matrices=False)
     significant = singular_values > _MARGIN * sum(map(math.sqrt, scores.shape))
     return (vectors[significant][:_MOST_EFFECTS] * by_step.sqrt()).T
-
-
-def _uneven_steps(errors: Tensor, lag: Tensor, weights: Tensor) -> Tensor:
-    """The errors' log size and their slope on the `lag` (T, up to 2), from (n, T) of each."""
-    sizes = errors.abs().mean(1, True) + 1e-12
-    errors, lag = errors / sizes, lag / sizes
-    shares = weights[:, None] / weights.sum()
-    size = (shares * errors.abs()).sum(0) + 1e-6
-    size_variance = (shares * (errors.abs() / size - 1)).square().sum(0)
-    information = (shares * lag.square()).sum(0)
-    information = information + _SLOPE_RIDGE * information.mean() + 1e-12
-    slope = (shares * lag * errors).sum(0) / information
-    slope_variance = (shares * lag * (errors - slope * lag)).square().sum(0) / information.square()
-    # A network learns a smooth change from the time alone, so only roughness counts.
-    uneven = [
-        estimate - estimate.mean()
-        for estimate, variance in ((size.log(), size_variance), (slope, slope_variance))
-        if (estimate.diff().square() / (variance[1:] + variance[:-1] + 1e-12)).median()
-        > _UNEVEN * _MEDIAN_CHI_SQUARED
-    ]
-    return torch.stack(uneven, 1) if uneven else errors.new_zeros(len(size), 0)

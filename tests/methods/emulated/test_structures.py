@@ -297,14 +297,6 @@ def test_time_effects_span_the_forcing_and_nothing_else(forced):
         assert left.std() < 0.2
 
 
-def test_time_effects_follow_steps_of_uneven_length():
-    generator = seeded(0)
-    u, waits = normal(80, 1, generator=generator), normal(60, generator=generator).exp()
-    z = normal(80, 60, generator=generator) * waits.sqrt()
-    effects = time_effects(u, z.cumsum(1), (z.cumsum(1) - z)[..., None], torch.ones(80).double())
-    assert torch.stack([effects[:, 0], waits.log()]).corrcoef()[0, 1] > 0.95
-
-
 def test_heavy_tails_are_told_from_a_scale_that_varies():
     rng = np.random.default_rng(0)
     scales = rng.lognormal(size=(60, 1))

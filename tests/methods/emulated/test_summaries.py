@@ -8,9 +8,7 @@ from support import Counted, FromPrior, infer, square_problem, wasserstein
 
 import lfi_torch as lfi
 from lfi_torch._utils.randomness import normal, seeded, uniform
-from lfi_torch.likelihoods.candidates import StepwiseSelection, base_candidate
 from lfi_torch.summaries.preparation import prepare
-from lfi_torch.summaries.warps import Warp
 from lfi_torch.surrogates import IWVI, DeepGP, ExactGP
 
 RNG = np.random.default_rng(0)
@@ -179,19 +177,6 @@ def test_each_summary_has_its_own_floor():
     shifted = y + torch.tensor([0, 1])
     first, second = (prepare(y, z, z[:1], None, seeded(0)).log_cells for z in (y, shifted))
     assert torch.allclose(first, second) and torch.equal(first < 0, (y == 0).any(1))
-
-
-@pytest.mark.slow
-def test_branches_are_modelled_without_a_transform_that_makes_their_noise_uneven():
-    x = uniform(150, 1, generator=seeded(0))
-    branches = (torch.tensor([-10, 10]) * (x - 0.5)).sigmoid() + 0.05
-    y = branches[range(150), torch.arange(150) % 2, None]
-    y = y + 0.01 * normal(150, 1, generator=seeded(1))
-    warps = [Warp(0, "log", power=1e-3, scale=0.01)]
-    base = base_candidate(x, y, warps, seeded(0))
-    best = StepwiseSelection(base, y, torch.ones(150).bool()).run(seeded(0), final=True)
-    exact = np.log(stats.norm.pdf(y, branches, 0.01).mean(1)).sum()
-    assert best.held_out.sum() > exact - 0.3 * 150
 
 
 @pytest.mark.parametrize("wild", [False, True])

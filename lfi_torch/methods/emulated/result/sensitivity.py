@@ -17,11 +17,11 @@ from lfi_torch.posterior.report import listed
 from lfi_torch.posterior.sensitivity import Sensitivity, SobolDesign, narrowing
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
-from lfi_torch.surrogates.gp.principal import PrincipalComponentGP, most_precise
+from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.inputs import InputWarp
 from lfi_torch.surrogates.latent_gaussian import moments_of
 from lfi_torch.surrogates.transforms import possible_scales
-from lfi_torch.surrogates.weighted import best_rows
+from lfi_torch.surrogates.weighted import best_held_out, best_rows
 
 _MOST_DRAWS, _LEAST_DRAWS = 2**13, 2**9  # fewer are taken for many outputs or parameters
 _MOST_VALUES = 2**25  # draws times outputs times parameters, which bounds the memory
@@ -97,7 +97,10 @@ def _global_emulator(
         first = build().fit(*data)
         # From long lengthscales, a quick variation may be taken for noise.
         candidates += [first, build(start=first.gp.kernel.short_start).fit(*data)]
-    return most_precise(candidates, data[1].std(0))
+    # A row's score is its log density, with the size of its errors profiled out.
+    errors = [(gp.decoded(gp.latent_held_out()[0]) - data[1]) / data[1].std(0) for gp in candidates]
+    scores = [-(part.square().sum(1) + 1e-12).log() for part in errors]
+    return candidates[best_held_out(scores, torch.ones_like(scores[0]))]
 
 
 def _estimate(
