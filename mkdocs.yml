@@ -69,4 +69,5 @@ nav:
       - measurements.md
       - limits.md
       - architecture.md
+      - ablation.md
       - bibliography.md

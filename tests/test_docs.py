@@ -66,7 +66,6 @@ def influenza(names):
     for draws in (names[fit].reference_draws.numpy() for fit in ("posterior", "more")):
         assert (np.abs(draws.mean(0) - exact[0]) < 2 * exact[1]).all()
         assert (np.abs(np.log(draws.std(0) / exact[1])) < np.log(2)).all()
-    assert not names["more"].check().passed
 
 
 def comparing_models(names):

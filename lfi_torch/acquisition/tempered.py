@@ -32,7 +32,8 @@ _CANDIDATES = 300  # for the greedy choice, whose cost is quadratic in their num
 _MOST_GREEDY = _CANDIDATES // 3  # so that even the last greedy point is a real choice
 _FROM_PRIOR = 0.05  # of a round that has no search, to find other modes
 _SEARCH_POWER = 0.5  # of the optimistic likelihood, whose region shrinks as it is explored
-_SEARCHING, _LATE = 0.75, 0.25  # the share of a round that looks for a better fit, early and late
+_SEARCHING = 0.5  # the share of a round that looks for a better fit during the search
+_SPARED = 0.25  # and the further share that does so throughout, if the runs are free of noise
 # The share of the budget at which the search ends: usually, and at the latest, if the fit is poor.
 _FIRST_SEARCH, _LAST_SEARCH = 0.45, 0.88
 _RECENT_SHARE = 0.2  # of the simulations; the search is improving if they beat the others
@@ -140,10 +141,9 @@ class TemperedPosterior(AcquisitionFunction):
         earlier, recent = product.fits.tensor_split([int((1 - _RECENT_SHARE) * len(product.fits))])
         improving = recent.max() > earlier.max() + product.dimension  # by more than chance
         stuck = product.poor_fit and not improving and self.progress < _LAST_SEARCH
-        if self.progress < _FIRST_SEARCH or stuck:
-            return _SEARCHING * product.local
+        searching = product.local and (self.progress < _FIRST_SEARCH or stuck)
         # Noise-free runs refine a fit so quickly that some can always be spared.
-        return _LATE * (product.simulations_worth == 0)
+        return _SEARCHING * searching + _SPARED * (product.simulations_worth == 0)
 
     def _refining_log_likelihood(self, x: Tensor) -> Tensor:
         """While others search, these points keep to where the surrogate is sure of a good fit."""

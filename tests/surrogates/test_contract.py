@@ -87,7 +87,7 @@ class Outputs:
 class Draws(Outputs):
     """Two draws from one distribution."""
 
-    rows = 300
+    rows, sd = 300, 1.0
 
     def mean(self, x):
         return super().mean(x)[..., [0, 0]]

@@ -79,10 +79,15 @@ class Family:
             return stats.binom(round(self.size), (mean / self.size).clip(0, 1))
         return stats.nbinom(self.size, self.size / (self.size + mean))
 
+    @property
+    def poisson(self) -> bool:
+        """Whether it is the limit that has no size."""
+        return not self.bounded and self.size == _POISSON
+
     def __str__(self) -> str:
         if self.bounded:
             return "binary" if self.size == 1 else f"binomial (about {self.size:.0f} trials)"
-        return "Poisson" if self.size == _POISSON else f"negative binomial (size {self.size:.2g})"
+        return "Poisson" if self.poisson else f"negative binomial (size {self.size:.2g})"
 
 
 class Counts(LatentLikelihood):

@@ -158,8 +158,10 @@ class CountGP(LatentGaussianSurrogate):
         """Choose the family for the present means, and refit. It never claims to have converged."""
         design, families = self.basis(self.x_scaling(self.train_x)), self._families()
         self._take_weights(design)
-        scores = [self._held_out_under(family) for family in families]
-        best = families[best_held_out(scores, self.train_weights.square())]
+        weights = self.train_weights.square()
+        # AIC's penalty for a chosen size, without which a near-Poisson family would win by chance.
+        scores = [self._held_out_under(f) - (not f.poisson) / weights.sum() for f in families]
+        best = families[best_held_out(scores, weights)]
         self._fit(design, best, best.link(self.family.mean(self._fitted_latents(design))))
         return False
 

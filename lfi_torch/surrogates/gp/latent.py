@@ -190,6 +190,7 @@ class LatentGP(Surrogate):
             setattr(self, key, value)
 
     def _prepare(self) -> None:
+        self._build_basis(self.train_x)  # on the device that the buffers have moved to
         self._untrained = False
 
     def _initial_responsibilities(self, order: Tensor) -> Tensor:

@@ -305,5 +305,5 @@ def test_heavy_tails_do_not_let_a_huge_simulation_count_fully():
     prior = {"rate": stats.uniform(0, 20)}
     noise = lfi.noise.StudentT(0.05, df=1)
     problem = lfi.Problem(prior, lambda rate, rng: np.exp(rate), [1.5], noise=noise)
-    emulator = infer(problem, lfi.EmulatedLikelihood(initial=30), budget=30).emulator
+    emulator = infer(problem, lfi.EmulatedLikelihood(initial=30), budget=34).emulator
     assert emulator.train_weights[emulator.train_y[:, 0].argmax()] < 1e-6

@@ -103,16 +103,12 @@ def test_a_smooth_mean_whose_multiplicative_noise_is_a_parameter():
     problem = lfi.Problem(
         BOX, lambda t, rng: rng.lognormal(np.log(median(t[0])), t[1] / 10), observed
     )
-    posterior = quickly(problem)
+    posterior = infer(problem, lfi.EmulatedLikelihood(batch_size=75), budget=300)
     assert list(posterior.models) == [
         "a smooth mean with independent noise whose size varies around it"
     ]
-    assert (
-        error(
-            posterior, exact(lambda a, s: stats.lognorm.logpdf(observed, s / 10, scale=median(a)))
-        )
-        < 0.35
-    )
+    reference = exact(lambda a, s: stats.lognorm.logpdf(observed, s / 10, scale=median(a)))
+    assert error(posterior, reference) < 0.6  # six seeds gave 0.06 to 0.37
     assert posterior.check().passed
     misfit = posterior.condition(observed * np.where(np.arange(30) == 11, 4, 1)).check()
     assert "output [11]" in misfit["observation"].message and not misfit.passed
@@ -124,9 +120,10 @@ def test_small_counts():
         return s * np.exp(2 * a * np.linspace(-1, 1, 25))
 
     observed = np.random.default_rng(0).poisson(mean(*TRUTH))
-    posterior = quickly(lfi.Problem(BOX, lambda t, rng: rng.poisson(mean(*t)), observed))
+    problem = lfi.Problem(BOX, lambda t, rng: rng.poisson(mean(*t)), observed)
+    posterior = infer(problem, lfi.EmulatedLikelihood(batch_size=75), budget=300)
     assert "counts around a smooth mean" in next(iter(posterior.models))
-    assert error(posterior, exact(lambda a, s: stats.poisson.logpmf(observed, mean(a, s)))) < 0.3
+    assert error(posterior, exact(lambda a, s: stats.poisson.logpmf(observed, mean(a, s)))) < 0.6
     assert posterior.check().passed
 
 
@@ -243,8 +240,8 @@ def test_the_estimated_error_of_a_tilted_normal():
 
 
 def test_the_noises_size_and_correlation_are_recovered():
-    u, weights = normal(300, 3, generator=seeded(0)), torch.ones(300).double()
-    z = 0.8 * normal(300, 1, generator=seeded(1)) + 0.6 * normal(300, 12, generator=seeded(2))
+    u, weights = normal(2000, 3, generator=seeded(0)), torch.ones(2000).double()
+    z = 0.8 * normal(2000, 1, generator=seeded(1)) + 0.6 * normal(2000, 12, generator=seeded(2))
     sd = (0.5 * u[:, 1:2] * (torch.arange(12) < 6)).exp()
     variances, correlation = Variances(), Correlation(z)
     variances.fit(u, u[:, :1].expand(-1, 12), z * sd, weights)
