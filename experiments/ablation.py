@@ -68,8 +68,10 @@ LOCAL = "measured smooth counts"
 SWITCHES = {
     # Where the simulations go.
     "variance reduction": Switch(LOCAL, {RULE + "_MOST_GREEDY": 0}, True),
-    "the search for a better fit": Switch(LOCAL, {RULE + "_SEARCHING": 0, RULE + "_LATE": 0}, True),
-    "a late search with `noise=`": Switch("measured", {RULE + "_LATE": 0}, True),
+    "the search for a better fit": Switch(
+        LOCAL, {RULE + "_SEARCHING": 0, RULE + "_SPARED": 0}, True
+    ),
+    "a late search with `noise=`": Switch("measured", {RULE + "_SPARED": 0}, True),
     "a longer search while the fit is poor": Switch("measured", {RULE + "_LAST_SEARCH": 0}, True),
     "a search under small noise": Switch("measured", {"likelihoods.measured._OPTIMISM": 0.5}, True),
     "a power that follows the fits": Switch(

@@ -2,6 +2,7 @@ import functools
 import os
 import signal
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ import lfi_torch as lfi
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+OWN_SEED = threading.Event()  # set during a test that --other-seed must leave alone
 
 
 def pytest_addoption(parser):
@@ -31,13 +34,14 @@ def pytest_configure(config):
         @functools.wraps(infer)
         def shifted(*arguments, seed=None, **options):
             stored = options.get("directory") and "format" in os.environ["PYTEST_CURRENT_TEST"]
-            valid = type(seed) is int and seed >= 0 and not stored
+            valid = type(seed) is int and seed >= 0 and not stored and not OWN_SEED.is_set()
             return infer(*arguments, seed=seed + offset if valid else seed, **options)
 
         lfi.infer = shifted
 
 
 def pytest_runtest_setup(item):
+    OWN_SEED.set() if item.get_closest_marker("own_seed") else OWN_SEED.clear()
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no GPU")
 

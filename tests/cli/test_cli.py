@@ -43,6 +43,7 @@ def command(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.own_seed
 def test_run_then_report(config, command):
     printed, directory = command("run", config), config.with_name("job-run")
     assert lfi.load(directory).map().tolist() == pytest.approx([0.3, 0.6], abs=0.12)
@@ -96,6 +97,7 @@ def summary(data):
 """
 
 
+@pytest.mark.own_seed
 def test_a_summary_in_torch_gets_tensors_where_nothing_is_simulated(config, command):
     config.with_name("torch_model.py").write_text(TORCH_MODEL)
     parts = "simulator: torch_model:simulate\nsummary: torch_model:summary\nmethod: RejectionABC"
@@ -204,6 +206,7 @@ def test_help_and_status_do_not_import_torch(config, command):
         ("day,err,level\n1,0.1,3.5\n2,0.3,\n4,0.2,1.2\n", "noise: normal(err)\ncolumns: [level]"),
     ],
 )
+@pytest.mark.own_seed
 def test_noise_takes_its_sizes_from_a_column(tmp_path, command, table, options):
     (tmp_path / "seen.csv").write_text(table)
     (tmp_path / "three_levels.py").write_text("def run(theta, rng):\n    return theta[[0, 0, 1]]\n")

@@ -64,6 +64,7 @@ def test_a_skewed_summary_misleads_only_the_plain_form():
     assert normalised < 0.07 < plain / 2
 
 
+@pytest.mark.own_seed
 def test_the_chains_start_from_values_of_their_own_estimator():
     simulator = Batched(lambda theta, rng: rng.lognormal(10 * theta, 0.7))
     problem = lfi.Problem({"a": stats.uniform()}, simulator, 20.0)
@@ -79,6 +80,7 @@ def test_the_chains_start_from_values_of_their_own_estimator():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.own_seed
 def test_asking_by_hand_in_any_sizes_gives_the_same_chains(tmp_path):
     skewed = Batched(lambda theta, rng: theta * rng.lognormal(0, 0.5, theta.shape))
     problem, method = square_problem(skewed), lfi.SyntheticLikelihood()

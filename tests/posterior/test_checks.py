@@ -1,5 +1,6 @@
 """Each check fires on a problem built to be faulty, and stays quiet on sound ones."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,11 @@ from lfi_torch.posterior.smc import Target
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 METHODS = {"default": None, "BOLFI": lfi.BOLFI(batch_size=10)}
 NAMES = ["surrogate", "observation", "stability", "sampler", "edge", "information"]
+
+
+def named(message):
+    """The outputs that a finding names, in the words of whichever structure was chosen."""
+    return [int(index) for index in re.findall(r"(?:summary |output \[)(\d+)", message)]
 
 
 def with_sum(theta, rng):
@@ -53,7 +59,7 @@ def test_summaries_that_cannot_be_matched_together_are_found(method):
     simulator = Counted(with_sum)
     posterior = infer(square_problem(simulator, [0.3, 0.6, 1.3]), METHODS[method], budget=60)
     finding = posterior.check()["observation"]
-    assert finding.passed is False and "summary 2" in finding.message and finding.advice
+    assert finding.passed is False and 2 in named(finding.message) and finding.advice
     assert f"Warning: {finding}" in posterior.summary() and len(simulator.calls) == 60
     assert not posterior.check().passed and "WARNING" in str(posterior.check())
 
@@ -67,7 +73,7 @@ def test_the_summary_that_is_off_is_named(tmp_path):
     posterior = infer(problem, budget=60, directory=tmp_path)
     for result in (posterior, lfi.load(tmp_path)):
         message = result.check()["observation"].message
-        assert "summary 3" in message and message.count("summary") == 1
+        assert named(message) == [3]
 
 
 @pytest.mark.slow

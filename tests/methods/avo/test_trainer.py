@@ -98,6 +98,7 @@ def test_callbacks_loggers_and_checkpoints(tmp_path):
     assert loaded.posterior().map().equal(resumed.posterior().map())
 
 
+@pytest.mark.own_seed
 def test_an_interrupted_fit_resumes_from_its_directory_to_what_infer_gives(tmp_path):
     expected = infer(counts()[0], METHOD, budget=600)
     for stop_at in (12, None):

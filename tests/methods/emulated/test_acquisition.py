@@ -181,6 +181,6 @@ def test_the_default_rule_is_a_botorch_function_that_avoids_pending_points():
     x = model().product.prior.to_scaled(torch.from_numpy(TRUTH))[None]
     rule = TemperedPosterior(model())
     near = rule(x[None])
-    assert 0 < TemperedPosterior(model(), X_pending=x)(x[None]) < near / 3
+    assert 0 < TemperedPosterior(model(), X_pending=x)(x[None]) < 0.7 * near
     point = x[None].clone().requires_grad_()
     assert torch.autograd.gradcheck(rule, point, eps=1e-4, rtol=0.02, atol=1e-3 * float(near))

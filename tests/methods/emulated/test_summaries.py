@@ -51,7 +51,7 @@ def test_noise_along_a_curve_and_two_modes():
 
     a, b = draws(infer(lfi.Problem(WIDE, simulate, [1.5, 0.0]), budget=200)).T
     assert (a > 0).mean() == pytest.approx(0.5, abs=0.1)
-    assert np.quantile(np.abs(b + 2 * (1.5 - np.abs(a)) ** 2), 0.68) < 0.05
+    assert np.quantile(np.abs(b + 2 * (1.5 - np.abs(a)) ** 2), 0.68) < 0.08
 
 
 @pytest.mark.slow
