@@ -39,9 +39,9 @@ def test_it_is_the_default_and_finds_a_normal_posterior_with_correlated_noise():
 def test_the_toy_examples(name, bound):
     """The priors' errors are 1.4, 0.34 and 0.41, and a single run can come near the last two."""
     task = getattr(lfi.tasks, name)()
-    fits = [draws(infer(task.problem, budget=200, seed=seed)) for seed in range(3)]
-    assert np.median([wasserstein(task.reference(4000), fit) for fit in fits]) < bound
-    assert any("latent" in model for model in posterior.models) or name != "te2"
+    fits = [infer(task.problem, budget=200, seed=seed) for seed in range(3)]
+    assert np.median([wasserstein(task.reference(4000), draws(fit)) for fit in fits]) < bound
+    assert any("latent" in model for fit in fits for model in fit.models) or name != "te2"
 
 
 @pytest.mark.slow
