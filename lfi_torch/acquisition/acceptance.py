@@ -66,6 +66,25 @@ class UncertainLikelihood(ABC):
         """The diagonal (n,) of `log_reductions(points, points)`."""
 
 
+class GPLikelihood(UncertainLikelihood):
+    """A p that is a function of a GP `model`, whose variance the pending simulations lower."""
+
+    def __init__(self, model: Any) -> None:
+        self.gp = LookaheadGP(model)
+
+    def at(self, x: Tensor) -> Predictions:
+        """The GPs' means and variances at `x` (n, d)."""
+        return self.gp.at(x)
+
+    def set_pending(self, pending: Tensor | None) -> None:
+        """From now on, condition on pending simulations at `pending` (m, d)."""
+        self.gp.set_pending(pending)
+
+    def updated(self, points: Predictions) -> Predictions:
+        """Bring `points` up to date with the pending simulations."""
+        return self.gp.updated(points)
+
+
 class Acceptance(UncertainLikelihood):
     """The posterior distribution of the acceptance probability p under a surrogate."""
 
@@ -109,25 +128,13 @@ def acceptance_of(model: Any, threshold: Tensor | float, quantile: float | None)
     return SampledAcceptance(model, threshold, quantile)
 
 
-class GaussianAcceptance(Acceptance):
+class GaussianAcceptance(GPLikelihood, Acceptance):
     """The acceptance probability under a GP or a mixture of H GPs, in closed form."""
 
     def __init__(self, model: Any, threshold: Tensor | float) -> None:
-        self.gp = LookaheadGP(model)
+        super().__init__(model)
         self.threshold = threshold
         self.approximate = False  # variances to within 1%, which is enough to choose a simulation
-
-    def at(self, x: Tensor) -> Predictions:
-        """The GPs' means and variances at `x` (n, d)."""
-        return self.gp.at(x)
-
-    def set_pending(self, pending: Tensor | None) -> None:
-        """From now on, condition on pending simulations at `pending` (m, d)."""
-        self.gp.set_pending(pending)
-
-    def updated(self, points: Predictions) -> Predictions:
-        """Bring `points` up to date with the pending simulations."""
-        return self.gp.updated(points)
 
     def log_mean(self, points: Predictions) -> Tensor:
         """log E p (n,), by eq. 9."""

@@ -5,31 +5,14 @@ v by τ² are expected to lower Var p by exp(v − 2m) (exp τ² − 1) (Järven
 arXiv:1905.01252). So the rules in `variance` apply as they do to an acceptance probability.
 """
 
-from typing import Any
-
 from torch import Tensor
 
-from lfi_torch.acquisition.acceptance import UncertainLikelihood
-from lfi_torch.acquisition.belief import LookaheadGP, Predictions
+from lfi_torch.acquisition.acceptance import GPLikelihood
+from lfi_torch.acquisition.belief import Predictions
 
 
-class LogNormalLikelihood(UncertainLikelihood):
+class LogNormalLikelihood(GPLikelihood):
     """p, for a Gaussian `model` of Δ."""
-
-    def __init__(self, model: Any) -> None:
-        self.gp = LookaheadGP(model)
-
-    def at(self, x: Tensor) -> Predictions:
-        """m and v at `x` (n, d)."""
-        return self.gp.at(x)
-
-    def set_pending(self, pending: Tensor | None) -> None:
-        """From now on, condition on pending simulations at `pending` (m, d)."""
-        self.gp.set_pending(pending)
-
-    def updated(self, points: Predictions) -> Predictions:
-        """Bring `points` up to date with the pending simulations."""
-        return self.gp.updated(points)
 
     def log_variance(self, points: Predictions) -> Tensor:
         """log Var p (n,), once the pending simulations finish."""
