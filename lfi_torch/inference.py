@@ -5,7 +5,6 @@ import os
 import signal
 import time
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +22,8 @@ from lfi_torch.problem.axes import OutputMismatch
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
-from lfi_torch.problem.simulations import Simulations, read_table
+from lfi_torch.problem.simulation_files import holds_a_result, read_table
+from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.driver import Driver
 from lfi_torch.running.execution import Execution
 from lfi_torch.running.interface import Conductor, Evaluator, Method, Setting
@@ -357,9 +357,10 @@ def read_simulations(
 ) -> Simulations:
     """The simulations in a table, a run or a saved posterior. See `read_table` for the options."""
     path = Path(source).expanduser()
-    if path.is_dir() or (zipfile.is_zipfile(path) and path.suffix not in (".xlsx", ".ods")):
+    if holds_a_result(path):
         return load(path).simulations
-    return read_table(path, prior.names, columns, list(prior.fixed), usual_order, most)
+    contents = read_table(path, prior.names, columns, list(prior.fixed), usual_order, most)
+    return Simulations.from_contents(contents)
 
 
 def checked_method(problem: Problem, method: Method | None) -> Method:

@@ -115,7 +115,7 @@ class Labels:
         if self.parts is None and other.parts is None:
             shaped = places.reshape(other.shape)
             return self._reordered(shaped, other.axes, other.dimensions, name).reshape(-1)
-        ours, theirs = self._by_key(), other._by_key()
+        ours, theirs = self.by_key(), other.by_key()
         if not ours or not theirs:
             return places
         found = np.empty(self.size, int)
@@ -144,7 +144,7 @@ class Labels:
         It may have an entry for each value, or one for each label along an axis, such as a column.
         """
         if isinstance(given, Mapping) or (self.parts is not None and _is_keyed(given)):
-            ours, entries = self._by_key(), np.empty(self.size, object)
+            ours, entries = self.by_key(), np.empty(self.size, object)
             for (part, places), key in zip(ours.values(), _matching_keys(tuple(ours), given, name)):
                 found = part.spread(given[key], f"{name}[{key!r}]")
                 if found.size not in (1, part.size) and found.ndim < 2:
@@ -178,7 +178,7 @@ class Labels:
         alone = len(long) == 1 and are_names(self.axes[long[0]] or (0,))
         return long[0] if alone else -1
 
-    def _by_key(self) -> dict[Hashable, tuple["Labels", Array]]:
+    def by_key(self) -> dict[Hashable, tuple["Labels", Array]]:
         """The labels of each of a dict's values or a table's columns, and their flat places."""
         keys = (self.axes[self._key_axis] if self.axes else None) or ()
         places = np.arange(self.size)
@@ -191,6 +191,29 @@ class Labels:
         del shape[self._key_axis], axes[self._key_axis]
         part, table = Labels(tuple(shape), tuple(axes)), places.reshape(self.shape)
         return {key: (part, table.take(i, self._key_axis).ravel()) for i, key in enumerate(keys)}
+
+    def series(self) -> list[tuple[Array, Array]]:
+        """The flat places (t,) and the times (t,) of each series along the first axis of a part.
+
+        Times are a numeric index's values, days for dates and durations, and else row numbers.
+        """
+        if self.parts is not None:
+            return [
+                (places[own], times)
+                for part, places in self.by_key().values()
+                for own, times in part.series()
+            ]
+        table = np.arange(self.size).reshape(self.shape[0] if self.shape else 1, -1)
+        times = np.arange(len(table), dtype=float)
+        if self.axes and self.axes[0] is not None:
+            import pandas as pd
+
+            index = pd.Index(list(self.axes[0]))
+            if index.dtype.kind in "Mm":
+                times = np.asarray((index - index[0]) / pd.Timedelta(days=1))
+            elif index.dtype.kind in "iuf":
+                times = index.to_numpy(float)
+        return [(places, times) for places in table.T]
 
     def _axis_like(self, labels: Axis, dimensions: Sequence[Hashable] | None) -> int | None:
         """The axis with this dimension's name, or these labels, or at least with names too."""

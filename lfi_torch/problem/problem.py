@@ -16,7 +16,7 @@ from lfi_torch.problem.gaps import MaskedSummary, shared_gaps, without_missing_d
 from lfi_torch.problem.labels import Labels, is_labelled, labelled_like
 from lfi_torch.problem.measurement import Measurement
 from lfi_torch.problem.noise.base import Noise
-from lfi_torch.problem.noise.custom import CustomNoise
+from lfi_torch.problem.noise.binding import bound_noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulators import Plain, Reparameterized, Simulator
 from lfi_torch.problem.summaries import OnBareArrays, Summariser, rows_of, summarise_observed
@@ -158,11 +158,6 @@ class Problem:
 
     def _bind_noise(self, noise: Any, gaps: Array | None) -> Noise:
         """Check `noise` against the raw data, which the run then stores in place of summaries."""
-        if isinstance(noise, type) or not (isinstance(noise, Noise) or callable(noise)):
-            raise TypeError(
-                "noise must be a model of the errors, such as lfi.noise.Normal(0.15) or "
-                f"lfi.noise.Poisson(), or a function of (output, theta); got {noise!r}."
-            )
         try:
             raw, self.observed_summaries = summarise_observed(self.observed, None, self.iid, gaps)
         except (TypeError, ValueError) as error:
@@ -171,8 +166,6 @@ class Problem:
             )
             raise
         observed = torch.from_numpy(np.atleast_2d(self.observed_summaries))
-        noise = noise if isinstance(noise, Noise) else CustomNoise(noise)
-        self.summariser = replace(raw, support=noise.support)
-        if raw.labels is not None:
-            noise = noise.in_order_of(raw.labels)
-        return noise.bind(self.prior, raw.shape, observed)
+        bound = bound_noise(noise, self.prior, raw.shape, raw.labels, observed)
+        self.summariser = replace(raw, support=bound.support)
+        return bound

@@ -1,7 +1,6 @@
 """A table of finished simulations."""
 
 import copy
-import json
 import os
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -14,13 +13,8 @@ from torch import Tensor
 from lfi_torch.problem.arrays import Array, as_array, require_finite
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.signature import Signature
+from lfi_torch.problem.simulation_files import Contents, read_table, write_csv
 from lfi_torch.problem.summaries import Summariser, rows_of
-from lfi_torch.tables.table import opened_table
-from lfi_torch.tables.text import key, write_table
-
-# A CSV file's column for the fixed parameters and the labels, as JSON in bracketed pieces.
-_ABOUT = "summary_notes"
-_LONGEST_CELL = 30_000  # characters; a spreadsheet would cut a longer one
 
 
 class Simulations:
@@ -118,7 +112,17 @@ class Simulations:
                 numbers, besides `id`, `seed` and `run`. They must then be numbered (y1, y2, ...)
                 unless there is only one. A blank summary is a failure.
         """
-        return read_table(path, names, columns)
+        return cls.from_contents(read_table(path, names, columns))
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> "Simulations":
+        """The simulations that were read from a file."""
+        table = cls(
+            contents.theta, contents.summaries, names=contents.names, errors=contents.errors
+        )
+        table.fixed = contents.about.get("fixed", {})
+        table._labels = Labels.from_json(contents.about.get("labels"))
+        return table
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters, then `summary_0`, `summary_1` and so on, then `error`.
@@ -126,19 +130,9 @@ class Simulations:
         Any fixed parameters, and the labels of the summaries, go in a last column.
         """
         names = self.names or [f"theta[{i}]" for i in range(self.theta.shape[1])]
-        header = [*names, *(f"summary_{j}" for j in range(self.summaries.shape[1]))]
-        rows = torch.cat([self.theta, self.summaries], 1).tolist()
-        if "error" not in names:
-            header.append("error")
-            rows = [[*row, self.errors.get(i, "")] for i, row in enumerate(rows)]
-        if rows and (self.fixed or self._labels is not None):
-            text = json.dumps(self.annotations())
-            size = max(_LONGEST_CELL, len(text) // len(rows) + 1)
-            pieces = (text[size * i : size * (i + 1)] for i in range(len(rows)))
-            header.append(_ABOUT)
-            rows = [[*row, piece and f"[{piece}]"] for row, piece in zip(rows, pieces)]
-        with open(path, "w", encoding="utf-8", newline="") as file:
-            write_table(file, header, rows)
+        values = self.theta.numpy(), self.summaries.numpy()
+        about = self.annotations() if self.fixed or self._labels is not None else {}
+        write_csv(path, Contents(*values, names, self.errors, about))
 
     def annotations(self) -> dict[str, Any]:
         """The fixed parameters and the summaries' labels, as a file stores them."""
@@ -230,56 +224,6 @@ class Simulations:
         table.summaries, table.failed = torch.from_numpy(values), torch.from_numpy(failed)
         table.errors = faults | self.errors
         return table
-
-
-def read_table(
-    path: str | os.PathLike[str],
-    names: Sequence[str] | None,
-    columns: Sequence[str] | None,
-    optional: Sequence[str] = (),
-    usual_order: Sequence[str] = (),
-    most: int | None = None,
-) -> Simulations:
-    """The simulations in a table, as `Simulations.from_csv` describes.
-
-    Args:
-        optional: further parameters, for which the table may have columns.
-        usual_order: the summaries' columns, if the table has them all.
-        most: the largest number of rows to take.
-    """
-    with opened_table(path, [*(names or []), *(columns or [])] or ["summary_0"], most) as table:
-        if names is None:
-            taken = {"", "error", *map(key, columns or [])}
-            names = [
-                cell
-                for cell in table.header
-                if key(cell) not in taken and not key(cell).startswith("summary_")
-            ]
-        names = [*names, *(name for name in optional if table.find(name) is not None)]
-        results = table.value_columns(columns, [*names, "error"], usual_order)
-        values = table.numbers(table.columns(names) + results, required=len(names))
-        texts = [] if "error" in names else table.text("error")
-        about = _annotations(table.text(_ABOUT))
-    theta, summaries = np.hsplit(values, [len(names)])
-    errors = {
-        row: text
-        for row, text in enumerate(texts)
-        if text and not np.isfinite(summaries[row]).all()
-    }
-    simulations = Simulations(theta, summaries, names=names, errors=errors)
-    simulations.fixed = about.get("fixed", {})
-    simulations._labels = Labels.from_json(about.get("labels")) if columns is None else None
-    return simulations
-
-
-def _annotations(cells: Sequence[str]) -> dict[str, Any]:
-    try:
-        return dict(json.loads("".join(cell[1:-1] for cell in cells) or "{}"))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"its column {_ABOUT} has been changed. Write the file again; or delete that column, "
-            "to match the summaries by position."
-        ) from None
 
 
 def _by_label(table: Any, labels: Labels, values: Array) -> Array:

@@ -56,6 +56,8 @@ class Outcome:
     interrupted: bool = False  # ended by one of the `STOP_SIGNALS`, so worth running again
     raised: bool = False  # the call of the simulator raised an exception
     unrun: int = 0  # further rows of the block, which were left for another call
+    # By id, an output's labels as JSON and its flat values, if its row of `summaries` is not all.
+    whole: dict[int, tuple[str, Array]] = field(default_factory=dict)
 
     @property
     def wrong_shape(self) -> str | None:
@@ -329,6 +331,7 @@ def joined(parts: Sequence[Outcome]) -> Outcome:
         any(part.signalled for part in parts),
         jacobians,
         any(part.interrupted for part in parts),
+        whole={index: output for part in parts for index, output in part.whole.items()},
     )
 
 
