@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lfi_torch.posterior.result import Posterior
 
 _TARGET = "a run's directory, for its stored posterior; or its config, to bring that up to date"
+_CONFIG_SUFFIXES = ".yaml", ".yml"
 _WAIT_SECONDS = 5.0  # for another command, such as a brief `tell`, to release the run
 
 
@@ -114,7 +115,7 @@ def _posterior(
     if not _is_config(chosen.run):
         if others:
             parser.error(f"unrecognized arguments: {' '.join(others)}")
-        return lfi.load(chosen.run)
+        return lfi.load(_directory(chosen.run))
     from lfi_torch.cli.config import config_parser, parse_config
     from lfi_torch.cli.simulate import open_run
 
@@ -129,18 +130,36 @@ def _posterior(
 
 
 def _is_config(run: Path) -> bool:
-    return run.is_file() and not zipfile.is_zipfile(run)  # a saved posterior is an archive
+    """A config names code to import, so its file's name must say what it is."""
+    named = run.suffix.lower() in _CONFIG_SUFFIXES
+    return named and run.is_file() and not zipfile.is_zipfile(run)
 
 
 def _directory(run: Path) -> Path:
-    if not _is_config(run):
+    """Where the run of a config is stored, found without running any code; otherwise `run`."""
+    if not run.is_file() or run.suffix.lower() == ".npz" or zipfile.is_zipfile(run):
         return run
+    import yaml
+
     from lfi_torch.cli.config import default_directory
     from lfi_torch.cli.loading import load_yaml
 
-    options = load_yaml(run.read_bytes())
-    named = options.get("directory") if isinstance(options, dict) else None
-    return run.parent / Path(named).expanduser() if named else default_directory(run)
+    try:
+        options = load_yaml(run.read_bytes())
+    except (yaml.YAMLError, ValueError):
+        if _is_config(run):
+            raise
+        return run
+    if not isinstance(options, dict):
+        return default_directory(run) if _is_config(run) else run
+    named = options.get("directory")
+    directory = run.parent / Path(str(named)).expanduser() if named else default_directory(run)
+    if not _is_config(run) and not directory.is_dir():
+        raise ValueError(
+            f"{run} is not a saved posterior. If it is a config that you trust, end its name in "
+            ".yaml: a config runs the code that it names."
+        )
+    return directory
 
 
 def _printable(text: str) -> str:

@@ -31,17 +31,6 @@ def config(tmp_path, program):
     return tmp_path / "job.yaml"
 
 
-@pytest.fixture
-def command(capsys):
-    def call(*words, status=0):
-        code = main([str(word) for word in words])
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return printed.err if status else printed.out
-
-    return call
-
-
 @pytest.mark.slow
 @pytest.mark.own_seed
 def test_run_then_report(config, command):
@@ -302,3 +291,22 @@ def test_compare_and_predict(tmp_path, command):
     at_the_gap = [float(row["y2"]) for row in csv.DictReader(io.StringIO(printed))]
     assert statistics.stdev(at_the_gap) == pytest.approx(0.2**0.5, rel=0.07)
     assert "give the run's config" in command("predict", tmp_path / "narrow-run", status=1)
+
+
+@pytest.mark.parametrize("name", ["posterior.npz", "posterior", "fit.json", "job.yaml.npz"])
+@pytest.mark.parametrize("subcommand", ["summary", "plot", "compare", "predict", "status"])
+def test_opening_a_result_runs_no_code(name, subcommand, tmp_path, command):
+    (tmp_path / "planted.py").write_text("open(__file__ + '.ran', 'w').close()\n")
+    (tmp_path / name).write_text(CONFIG + "method: planted.Method\nsummary: planted:f\n")
+    sys.path.append(str(tmp_path))
+    try:
+        assert name in command(subcommand, tmp_path / name, status=1)
+    finally:
+        sys.path.remove(str(tmp_path))
+    assert not (tmp_path / "planted.py.ran").exists()
+
+
+def test_a_config_under_another_name_gives_what_is_stored(config, command):
+    other = config.rename(config.with_suffix(".cfg"))
+    command("ask", other, "-n", 2)
+    assert "pending: 2" in command("status", other)
