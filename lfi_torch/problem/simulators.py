@@ -34,6 +34,13 @@ class Simulator(ABC):
         simulator.check(signature.names)
         return simulator
 
+    def suited_to(self, prior: Any, in_noise: Sequence[int] | None) -> Self:
+        """This simulator, once it is known to use all that it must of the `prior`.
+
+        `in_noise` lists the columns of theta that the problem's noise uses; None if it has none.
+        """
+        return self
+
     def with_fixed(self, theta: Any, names: Sequence[str]) -> tuple[Any, Sequence[str]]:
         """`theta` (n, d) and its `names`, with the fixed parameters put in their places."""
         if self._signature is None:
