@@ -152,7 +152,8 @@ class Driver:
                     with self.store.transaction():
                         self._put_proposals(self._unstored, self._state)
                         for outcome in outcomes:
-                            self.store.put_outcome(outcome)
+                            theta = self.table.theta[outcome.first :][: len(outcome.summaries)]
+                            self.store.put_outcome(outcome, theta)
                             self.replay.write_outcome(self.store, outcome)
                     self._unstored = []
                 stored = True
@@ -271,6 +272,11 @@ class Driver:
         assert self.store is not None
         with self.store.transaction():
             facts, finished = self.store.facts(), self.store.counts()[1]
+            if "method" not in facts:
+                raise ValueError(
+                    f"{self.store.directory} was recovered without its problem and method, so it "
+                    "cannot be resumed. Use a new directory, and give this one as simulations=."
+                )
             own = self.store.outcomes(facts["given"]["count"])
             useful = any(
                 outcome.wrong_shape is None or len(outcome.summaries) > 1 for outcome in own
@@ -307,12 +313,10 @@ class Driver:
             },
         }
         with self.store.transaction():
-            self.store.create()
-            for name, value in facts.items():
-                self.store.put_fact(name, value)
+            self.store.create(facts)
             if outcome is not None:
                 self.store.put_batch(0, self.table.theta[: self.table.issued])
-                self.store.put_outcome(outcome)
+                self.store.put_outcome(outcome, self.table.theta[: self.table.issued])
 
     def _set_problem(self, problem: Problem) -> None:
         """Take up `problem`, with an empty table."""
@@ -344,6 +348,8 @@ class Driver:
             self.table.read(self.store)
             self.replay.read(self.store, facts.get("settled", 0))
             self._state = self.store.arrays("state")
+        self.store.upgrade()  # only now, so that a refused call leaves the file as it was
+        with self.store.transaction():
             self._note_changed_code(facts)
         return facts["seed"], facts["given"]["count"]
 
