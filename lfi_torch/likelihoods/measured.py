@@ -18,7 +18,7 @@ from lfi_torch._utils.randomness import seeded
 from lfi_torch.likelihoods.latent import LatentTerm, held_out_components
 from lfi_torch.likelihoods.locality import local_weights, posterior_extent
 from lfi_torch.likelihoods.normalisation import Normalisation
-from lfi_torch.likelihoods.stated_noise import OutputMap, in_components, scale_for
+from lfi_torch.likelihoods.stated_noise import OutputMap, emulation_scale, in_components
 from lfi_torch.likelihoods.term import Data
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.evidence import DENSITY, INTEGER
@@ -85,7 +85,7 @@ class MeasuredTerm(LatentTerm):
         best_output = filled[self.fits.argmax()]
         self._typical = noise.typical_output(observed, best_output)
         sd = self._noise_sd(self._best)
-        self._scale = scale_for(noise, sd)
+        self._scale = emulation_scale(noise, sd, self._best)
         self._unit = sd * self._scale.slope(self._typical)
 
         at_best = self._with_noise_of(self._best, theta)
@@ -167,7 +167,8 @@ class MeasuredTerm(LatentTerm):
     def draw_outputs(self, theta: Tensor, generator: Generator) -> Tensor:
         """Noise-free outputs (n, k) at `theta`, with the surrogate's error."""
         draws = self.surrogate.sample(theta, 1, generator)[0].cpu()
-        return self._blanks.inverse(draws.clamp(*self.noise.support))
+        low, high = (torch.as_tensor(bound, dtype=draws.dtype) for bound in self.noise.support)
+        return self._blanks.inverse(draws.clamp(low, high))
 
     @property
     def _width(self) -> int:

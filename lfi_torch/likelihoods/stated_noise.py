@@ -15,12 +15,22 @@ from torch import Tensor
 
 from lfi_torch._utils.numerics import LOG_2PI
 from lfi_torch.problem.noise.base import Noise
-from lfi_torch.problem.noise.gaussian import GaussianNoise, LogNormal
+from lfi_torch.problem.noise.gaussian import BoxCox, GaussianNoise, LogNormal, Normal
+from lfi_torch.problem.noise.joined import Joined
 from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
 from lfi_torch.surrogates.laplace import LatentLikelihood
-from lfi_torch.surrogates.transforms import Logarithm, Logit, Scale, SquareRoot
+from lfi_torch.surrogates.transforms import (
+    Arcsinh,
+    ByColumn,
+    Logarithm,
+    Logit,
+    Power,
+    Scale,
+    SquareRoot,
+)
 
 _OFFSET = 0.2  # of the noise's sd: added to an output before its root or its logit is taken
+_FARTHEST_KNEE = 1e9  # in sds; an error with no relative part has its knee at infinity
 _MOST_GROUPS = 50  # of outputs with a common variance; with more, compressing them saves little
 _CURVATURE_CAP = 1e4  # times the curvature near the posterior; it can diverge at a bound
 
@@ -43,10 +53,23 @@ class OutputMap:
         return self.scale.inverse(torch.addmm(self.centre, components, self.basis))
 
 
-def scale_for(noise: Noise, sd: Tensor) -> Scale:
-    """The scale that stabilises the noise's variance, near outputs where its `sd` (k,) is this."""
+def emulation_scale(noise: Noise, sd: Tensor, theta: Tensor) -> Scale:
+    """The scale that stabilises the noise's variance, entry by entry.
+
+    Args:
+        sd: (k,), the noise's, at outputs like those of the posterior.
+        theta: (1, d), typical parameters.
+    """
+    if isinstance(noise, Joined):
+        parts = [(own, emulation_scale(part, sd[own], theta)) for own, part in noise.parts]
+        return ByColumn(parts, len(sd)) if parts else Scale()
     if isinstance(noise, LogNormal):
         return Logarithm()
+    if isinstance(noise, BoxCox):
+        return Power(noise.argument("power", theta)[0])
+    if isinstance(noise, Normal) and noise.has("relative"):
+        knee = (noise.variances(theta).sqrt() / noise.argument("relative", theta))[0]
+        return Arcsinh(knee.nan_to_num(math.inf).clamp(_OFFSET * sd, _FARTHEST_KNEE * sd))
     if noise.support == (0.0, 1.0):
         return Logit(_OFFSET * sd)
     return SquareRoot(_OFFSET * sd) if noise.support[0] == 0 else Scale()
@@ -54,8 +77,7 @@ def scale_for(noise: Noise, sd: Tensor) -> Scale:
 
 def in_components(noise: Noise, observed: Tensor, outputs: OutputMap) -> "ThroughOutputs":
     """ℓ, in the quickest form that suits the noise."""
-    own_scale = isinstance(noise, LogNormal) or type(outputs.scale) is Scale
-    if isinstance(noise, GaussianNoise) and own_scale and LeastSquares.suits(noise):
+    if isinstance(noise, Normal | LogNormal) and LeastSquares.suits(noise):
         return LeastSquares(noise, observed, outputs)
     return ThroughOutputs(noise, observed, outputs)
 
@@ -107,12 +129,12 @@ class ThroughOutputs(LatentLikelihood):
         On the bound, the expected information is infinite, although a count of zero is as likely
         anywhere near it. The emulator's variance would then be held against such places.
         """
-        low, high = self.noise.support
-        offset = self.outputs.scale.offset
-        if math.isinf(low) or not offset.any():
+        low, high = (torch.as_tensor(bound, dtype=output.dtype) for bound in self.noise.support)
+        offset = self.outputs.scale.offset.where(low.isfinite(), 0)
+        if not offset.any():
             return 1.0
-        distance = (output - low).minimum(high - output).clamp_min(0)
-        return distance / (distance + offset)
+        distance = (output - low).minimum(high - output).clamp(0, 1e300)
+        return distance / (distance + offset).clamp_min(1e-300)
 
 
 class LeastSquares(ThroughOutputs):
@@ -127,11 +149,11 @@ class LeastSquares(ThroughOutputs):
     def __init__(self, noise: GaussianNoise, observed: Tensor, outputs: OutputMap) -> None:
         super().__init__(noise, observed, outputs)
         draws, columns = (~observed.isnan()).nonzero().T
-        values = observed[draws, columns]
-        errors = noise.to_normal_scale(values) - outputs.centre[columns]
+        values, no_theta = observed[draws, columns], observed[:, :0]
+        errors = noise.to_normal_scale(values, no_theta) - outputs.centre[columns]
         # One row for each observed value: its regressors on the components, and then its target.
         table = torch.cat([outputs.basis.T[columns], errors[:, None]], 1)
-        self._constant = noise.scale_slope(values).log().sum() - len(values) * LOG_2PI / 2
+        self._constant = noise.scale_slope(values, no_theta).log().sum() - len(values) * LOG_2PI / 2
         fixed = torch.zeros_like(values)
         if noise.covariance is not None or not noise.parameters:
             fixed = self._decorrelate(table, draws, columns)
@@ -161,6 +183,8 @@ class LeastSquares(ThroughOutputs):
     @staticmethod
     def suits(noise: GaussianNoise) -> bool:
         """Whether the outputs fall into few enough groups of equal variance."""
+        if any(map(noise.has, ("relative", "correlation", "below", "above"))):
+            return False
         groups = int(noise.variance_groups().max()) + 1
         return not noise.parameters or groups <= (_MOST_GROUPS if noise.covariance is None else 1)
 

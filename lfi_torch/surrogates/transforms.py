@@ -4,12 +4,14 @@ A density of z = t(y) becomes one of y through the Jacobian dz/dy, so models on 
 can be compared. Every method takes its transforms of outputs from here.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lfi_torch._utils.arguments import finite_number
+from lfi_torch._utils.box_cox import box_cox, box_cox_log_slope, inverse_box_cox
 
 _LARGEST_EXPONENT = 300.0  # so that the square of an inverted logarithm is still finite
 _MEDIAN_PER_OFFSET = 10  # the offset that allows log 0 is small beside the median positive value
@@ -118,6 +120,85 @@ class Logit(Scale):
         """log dz/dy."""
         y = y.clamp(0, 1)
         return (1 / (y + self.offset) + 1 / (1 - y + self.offset)).log()
+
+
+class Power(Scale):
+    """z = (y^λ − 1) / λ, the Box-Cox transform, for a `power` λ or one for each output."""
+
+    name = "a Box-Cox scale"
+    power: Tensor
+
+    def __init__(self, power: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("power", power.clone())
+
+    def forward(self, y: Tensor) -> Tensor:
+        """From y to z."""
+        return box_cox(y, self.power)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """From z to y."""
+        return inverse_box_cox(z, self.power)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz/dy."""
+        return box_cox_log_slope(y, self.power)
+
+
+class Arcsinh(Scale):
+    """z = asinh(y / offset), which steadies a variance that is proportional to offset² + y²."""
+
+    name = "the arcsinh scale"
+
+    def forward(self, y: Tensor) -> Tensor:
+        """From y to z."""
+        return (y / self.offset).asinh()
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """From z to y."""
+        return z.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).sinh() * self.offset
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz/dy."""
+        return -torch.hypot(y, self.offset).log()
+
+
+class ByColumn(Scale):
+    """Each of the `parts`, a pair (columns, scale), maps its own columns. The rest are unchanged.
+
+    Args:
+        size: the number of columns, if the parts do not reach the last.
+    """
+
+    columns: Tensor
+
+    def __init__(self, parts: Sequence[tuple[Tensor, Scale]], size: int = 0) -> None:
+        columns = torch.cat([own for own, _ in parts])
+        offset = torch.zeros(max(size, int(columns.max()) + 1), dtype=torch.float64)
+        for own, scale in parts:
+            offset[own] = scale.offset
+        super().__init__(offset)
+        self.register_buffer("columns", columns)
+        self._sizes = [len(own) for own, _ in parts]
+        self.scales = nn.ModuleList(scale for _, scale in parts)
+        self.name = " and ".join(dict.fromkeys(scale.name for _, scale in parts))
+
+    def forward(self, y: Tensor) -> Tensor:
+        """From y to z."""
+        return self._mapped("forward", y, y)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """From z to y."""
+        return self._mapped("inverse", z, z)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz/dy."""
+        return self._mapped("log_slope", y, torch.zeros_like(y))
+
+    def _mapped(self, method: str, values: Tensor, others: Tensor) -> Tensor:
+        pieces = values[..., self.columns].split(self._sizes, -1)
+        mapped = [getattr(scale, method)(piece) for scale, piece in zip(self.scales, pieces)]
+        return others.index_copy(-1, self.columns, torch.cat(mapped, -1))
 
 
 def possible_scales(values: Tensor) -> list[Scale]:

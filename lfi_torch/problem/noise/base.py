@@ -7,9 +7,9 @@ is (m, k) for m independent draws, with NaN at the gaps.
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,7 +18,8 @@ from torch import Tensor
 
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels, is_labelled
-from lfi_torch.problem.noise.arguments import Argument, bind_argument, entries_of
+from lfi_torch.problem.noise.arguments import POSITIVE, Argument, Range, bind_argument, entries_of
+from lfi_torch.problem.noise.serial import Timeline
 from lfi_torch.problem.prior import Prior
 
 TINY = 1e-300  # a floor that keeps logarithms and normal quantiles finite
@@ -27,8 +28,11 @@ TINY = 1e-300  # a floor that keeps logarithms and normal quantiles finite
 class Noise(ABC):
     """The distribution of the observed data, given the simulator's output and the parameters."""
 
-    support: ClassVar[tuple[float, float]] = -math.inf, math.inf  # of the simulator's output
-    _entries: dict[str, Array]  # each argument as the user gave it
+    # The bounds of the simulator's output: numbers, or arrays (k,) if they differ between entries.
+    support: tuple[Any, Any] = -math.inf, math.inf
+    keys: tuple[Hashable, ...] = ()  # of the dict that the user gave, if it was one
+    _ranges: Mapping[str, Range] = MappingProxyType({})  # of arguments that need not be positive
+    _entries: Mapping[str, Array] = MappingProxyType({})  # each argument as the user gave it
     _labelled: Mapping[str, Any] = MappingProxyType({})  # those that came with labels
     _arguments: dict[str, Argument]
 
@@ -41,7 +45,9 @@ class Noise(ABC):
             )
         bound, gaps = copy.copy(self), observed.isnan().all(0)
         bound._arguments = {
-            name: bind_argument(f"{type(self).__name__}'s {name}", entries, prior, shape, gaps)
+            name: bind_argument(
+                f"{type(self).__name__}'s {name}", entries, prior, shape, gaps, self._range(name)
+            )
             for name, entries in self._entries.items()
         }
         bound._check_observed(observed)
@@ -51,12 +57,62 @@ class Noise(ABC):
         """A copy whose labelled arguments, such as a Series of sds, are in the data's order."""
         ordered = copy.copy(self)
         spread = {name: labels.spread(given, name) for name, given in self._labelled.items()}
-        ordered._entries, ordered._labelled = getattr(self, "_entries", {}) | spread, {}
+        ordered._entries, ordered._labelled = {**self._entries, **spread}, {}
         return ordered
+
+    def along(self, timeline: Timeline) -> Self:
+        """A copy that knows the series and the time of each entry, if it has a use for them."""
+        return self
+
+    def shifted(self, offset: int) -> Self:
+        """A bound copy for a theta in which the parameters start at the column `offset`."""
+        moved = copy.copy(self)
+        moved._arguments = {name: a.shifted(offset) for name, a in self._arguments.items()}
+        return moved
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        """One bound model for its entries and then those of `others`, with the same arguments."""
+        joined, parts = copy.copy(self), [self._arguments, *(o._arguments for o in others)]
+        joined._arguments = {
+            name: Argument(
+                torch.cat([part[name].values for part in parts]),
+                torch.cat([part[name].columns for part in parts]),
+            )
+            for name in self._arguments
+        }
+        return joined
+
+    def on_outputs(self, prior: Prior, labels: Labels, places: Any) -> "Noise":
+        """The bound model for a whole output with these `labels`, from which to draw.
+
+        Args:
+            places: (k,), the output's entry for each observed one, which gets its arguments. Every
+                other entry gets the median of its series, or failing that, of all.
+        """
+        places, timeline = torch.as_tensor(places).long(), Timeline.of(labels)
+        whole = copy.copy(self).along(timeline)
+        whole._arguments = {
+            name: argument.of(_sources(argument.values, places, timeline.series))
+            for name, argument in self._arguments.items()
+        }
+        return whole
+
+    def has(self, name: str) -> bool:
+        """Whether it was given the argument of this `name`."""
+        return name in self._entries
+
+    def argument(self, name: str, theta: Tensor) -> Tensor:
+        """An argument's values at `theta` (n, d), which broadcast against the outputs (n, k)."""
+        return self._arguments[name].compact(theta)
+
+    def _range(self, name: str) -> Range:
+        return self._ranges.get(name, POSITIVE)
 
     def _take(self, **arguments: Any) -> None:
         """Check the user's arguments, and keep them."""
-        self._entries = {name: entries_of(name, value) for name, value in arguments.items()}
+        self._entries = {
+            name: entries_of(name, value, self._range(name)) for name, value in arguments.items()
+        }
         self._labelled = {name: value for name, value in arguments.items() if is_labelled(value)}
 
     @property
@@ -64,9 +120,16 @@ class Noise(ABC):
         """The columns of theta that the noise depends on."""
         return sorted({i for argument in self._arguments.values() for i in argument.parameters})
 
-    @abstractmethod
     def log_prob(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
         """The log-likelihood (n,) of the entries that were observed."""
+        return self.pointwise(observed, output, theta).sum(1)
+
+    @abstractmethod
+    def pointwise(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
+        """Terms (n, k) that sum to `log_prob`, and are zero at the gaps.
+
+        With correlated errors they are conditional terms, or one entry holds a joint density.
+        """
 
     @abstractmethod
     def score(self, observed: Tensor, output: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,8 +143,14 @@ class Noise(ABC):
         """Draws (n, k), made from independent uniform `levels` (n, k)."""
 
     @abstractmethod
-    def residuals(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
-        """Quantile residuals (m, k) at one `output` (1, k): standard normal if the model holds."""
+    def residuals(
+        self, observed: Tensor, output: Tensor, theta: Tensor, levels: Tensor | None = None
+    ) -> Tensor:
+        """Quantile residuals (m, k) at one `output` (1, k): standard normal if the model holds.
+
+        A count or a censored value stands for a range of quantiles. Its middle is taken, or else
+        the point that uniform `levels` (m, k) give (Dunn and Smyth 1996, doi:10.2307/1390802).
+        """
 
     def typical_output(self, observed: Tensor, fitted: Tensor) -> Tensor:
         """An output (k,) at which the noise is as large as near the posterior.
@@ -89,6 +158,14 @@ class Noise(ABC):
         `fitted` (k,) is the output of the best simulation so far.
         """
         return fitted
+
+    def as_recorded(self, observed: Tensor) -> Tensor:
+        """`observed` (m, k) as `sample` would write it: a censored value is at its limit."""
+        return observed
+
+    def censored(self, observed: Tensor, theta: Tensor) -> Tensor:
+        """Which of the values (m, k) are at or beyond a limit, at one `theta` (1, d)."""
+        return torch.zeros_like(observed, dtype=torch.bool)
 
     def is_discrete(self, output: Tensor, theta: Tensor) -> bool:
         """Whether its draws at one `output` (1, k) are integers."""
@@ -138,13 +215,13 @@ class IndependentNoise(Noise):
     def _distribution(self, output: Array, *arguments: Array) -> Any:
         """The frozen scipy distribution, for its quantiles."""
 
-    def log_prob(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
-        """The sum (n,) of the observed entries' log densities."""
+    def pointwise(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
+        """The entries' log densities (n, k), summed over the observed draws."""
         arguments = self._values(output, theta)
         terms = (
             self._log_density(y.nan_to_num(), *arguments).where(~y.isnan(), 0) for y in observed
         )
-        return sum(terms, torch.zeros_like(output)).sum(1)
+        return sum(terms, torch.zeros_like(output))
 
     def score(self, observed: Tensor, output: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the curvature (n, k), summed over the observed draws."""
@@ -160,9 +237,11 @@ class IndependentNoise(Noise):
         """Draws (n, k), by the inverse distribution function at `levels`."""
         return torch.from_numpy(self._frozen(output, theta).ppf(levels.numpy()))
 
-    def residuals(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
-        """Quantile residuals (m, k); for counts, at the mid-p value."""
-        return quantile_residuals(self._frozen(output, theta), observed)
+    def residuals(
+        self, observed: Tensor, output: Tensor, theta: Tensor, levels: Tensor | None = None
+    ) -> Tensor:
+        """Quantile residuals (m, k); for counts, at the mid-p value unless there are `levels`."""
+        return quantile_residuals(self._frozen(output, theta), observed, levels)
 
     def _values(self, output: Tensor, theta: Tensor) -> list[Tensor]:
         low, high = self.support
@@ -174,10 +253,27 @@ class IndependentNoise(Noise):
         return self._distribution(*(part.numpy() for part in self._values(output, theta)))
 
 
-def quantile_residuals(law: Any, observed: Tensor) -> Tensor:
+def in_one_entry(log_density: Tensor, observed: Tensor) -> Tensor:
+    """Terms (n, k) that hold a joint `log_density` (n,) at the first entry that was observed."""
+    seen = ~observed.isnan().all(0)
+    return log_density[:, None].where(seen & (seen.cumsum(0) == 1), 0)
+
+
+def _sources(values: Tensor, places: Tensor, series: Tensor) -> Tensor:
+    """For each entry of the outputs in these `series`, the observed entry that stands for it."""
+    ranked = values.argsort(stable=True)
+    grouped = ranked[series[places[ranked]].argsort(stable=True)]
+    counts = series[places].bincount(minlength=int(series.max()) + 1)
+    middles = (counts.cumsum(0) - counts + (counts - 1) // 2).clamp(0, len(places) - 1)
+    sources = grouped[middles].where(counts > 0, ranked[(len(ranked) - 1) // 2])[series]
+    return sources.scatter_reduce(0, places, torch.arange(len(places)), "amin", include_self=False)
+
+
+def quantile_residuals(law: Any, observed: Tensor, levels: Tensor | None = None) -> Tensor:
     """The normal quantile at the level of `observed` in a frozen scipy distribution."""
     y = observed.numpy()
-    half = law.pmf(y) / 2 if hasattr(law.dist, "pmf") else 0.0  # a count's mid-p value
-    below, above = law.cdf(y) - half, law.sf(y) + half
+    share = 0.5 if levels is None else levels.numpy()  # of a count's own probability
+    mass = law.pmf(y) if hasattr(law.dist, "pmf") else 0.0
+    below, above = law.cdf(y) - (1 - share) * mass, law.sf(y) + (1 - share) * mass
     size = -special.ndtri(np.minimum(below, above).clip(TINY))
     return torch.from_numpy(np.where(below < above, -size, size))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 import torch
@@ -10,7 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from lfi_torch._utils.randomness import borrowed_global_state, seeded
-from lfi_torch.problem.noise.base import Noise
+from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.noise.base import Noise, in_one_entry
+from lfi_torch.problem.noise.joined import Joined, Part
+from lfi_torch.problem.noise.tails import row_gradients
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.signature import Signature
 
@@ -37,6 +40,7 @@ class CustomNoise(Noise):
     _shape: tuple[int, ...]
     _parameters: list[int]
     _signature: Signature
+    _columns = slice(0, None)  # of theta, which hold the function's parameters
 
     def __init__(self, function: Callable[[Tensor, Tensor], Distribution]) -> None:
         self.function = function
@@ -46,6 +50,7 @@ class CustomNoise(Noise):
         bound = copy.copy(self)
         theta = prior.sample(_PROBES, seed=0)
         bound._shape, bound._parameters, bound._signature = shape, [], prior.signature
+        bound._columns = slice(0, theta.shape[1])
         # Any noise for counts, probabilities or positive values is defined at one half.
         output = theta.new_full((len(theta), observed.shape[1]), 0.5)
         try:
@@ -68,21 +73,39 @@ class CustomNoise(Noise):
         """The columns of theta that changed the density when they were changed."""
         return self._parameters
 
-    def log_prob(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
-        """The log-likelihood (n,), with -inf where the distribution gives NaN."""
-        return (
-            self._log_densities(observed, output, theta)
-            .sum(1)
-            .nan_to_num(-torch.inf, None, -torch.inf)
-        )
+    def shifted(self, offset: int) -> Self:
+        """A copy for a theta in which the parameters start at the column `offset`."""
+        moved = copy.copy(self)
+        moved._parameters = [column + offset for column in self._parameters]
+        moved._columns = slice(self._columns.start + offset, self._columns.stop + offset)
+        return moved
+
+    def on_outputs(self, prior: Prior, labels: Labels, places: Any) -> Noise:
+        """The function on every entry, if it treats all alike; else on the observed ones alone."""
+        places, theta = torch.as_tensor(places).long(), prior.sample(_PROBES, seed=0)
+        ones = theta.new_ones(1, labels.size)
+        output = torch.linspace(0.3, 0.7, labels.size).to(theta).expand(_PROBES, -1)
+        own = self.pointwise(ones[:, places], output[:, places], theta)
+        with suppress(TypeError, ValueError):  # it is written for the observation's shape
+            whole = self.bind(prior, labels.shape, ones)
+            if torch.allclose(whole.pointwise(ones, output, theta)[:, places], own):
+                return whole
+        return Joined([Part(places, self)], labels.size)
+
+    def pointwise(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
+        """The log densities (n, k), with -inf where the distribution gives NaN."""
+        terms = self._log_densities(observed, output, theta)
+        terms = terms.nan_to_num(-torch.inf, None, -torch.inf)
+        return terms if terms.shape == output.shape else in_one_entry(terms.sum(1), observed)
 
     def score(self, observed: Tensor, output: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the curvature (n, k), by finite differences in the output."""
         law = self._law(output, theta)
-        if law.event_shape.numel() > 1:  # as if its entries were independent
-            weights, counts = 1 / law.variance.reshape(output.shape), (~observed.isnan()).sum(0)
-            errors = observed.nansum(0) - counts * law.mean.reshape(output.shape)
-            return weights * errors, weights * counts
+        if law.event_shape.numel() > 1:  # the curvature is as if its entries were independent
+            curvature = (~observed.isnan()).sum(0) / law.variance.reshape(output.shape)
+            return row_gradients(lambda f: self.log_prob(observed, f, theta), output), curvature
+        if not output.numel():
+            return output, output
         floor = _LEAST_RELATIVE_SIZE * output.abs().amax(1, keepdim=True)
         step = _RELATIVE_STEP * (output.abs() + floor + 1e-100)
         below, here, above = (
@@ -102,14 +125,17 @@ class CustomNoise(Noise):
                 draws[row] = self._law(output[row, None], theta[row, None]).sample().flatten()
         return draws
 
-    def residuals(self, observed: Tensor, output: Tensor, theta: Tensor) -> Tensor:
+    def residuals(
+        self, observed: Tensor, output: Tensor, theta: Tensor, levels: Tensor | None = None
+    ) -> Tensor:
         """By Monte Carlo. Beyond the draws, they are extended as for a normal distribution."""
         with borrowed_global_state(seeded(0)):
             draws = self._law(output, theta).sample((_RESIDUAL_DRAWS,)).reshape(_RESIDUAL_DRAWS, -1)
         draws, rows = draws.to(output), []
         centre = draws.median(0).values
-        for y in observed:
-            rank = (draws < y).sum(0) + (draws == y).sum(0) / 2
+        for draw, y in enumerate(observed):
+            share = 0.5 if levels is None else levels[draw]
+            rank = (draws < y).sum(0) + (draws == y).sum(0) * share
             residual = torch.special.ndtri((rank.double() + 0.5) / (_RESIDUAL_DRAWS + 1))
             nearest = y.clamp(*draws.aminmax(dim=0))
             rows.append(residual * ((y - centre) / (nearest - centre)).nan_to_num(1, 3, 3))
@@ -128,7 +154,7 @@ class CustomNoise(Noise):
 
     def _law(self, output: Tensor, theta: Tensor) -> Any:
         with _unvalidated():
-            whole = self._signature.complete(theta)
+            whole = self._signature.complete(theta[:, self._columns])
             law: Any = self.function(output.reshape(len(output), *self._shape), whole)
         if not isinstance(law, Distribution):
             raise TypeError(f"it returned a {type(law).__name__}")

@@ -1,4 +1,4 @@
-"""Heavy-tailed errors and counts."""
+"""Counts."""
 
 import math
 from typing import Any
@@ -11,33 +11,6 @@ from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.noise.base import IndependentNoise
 
 _PSEUDO_COUNT = 0.25  # at a mean of zero a count has no variance, and so no scale
-
-
-class StudentT(IndependentNoise):
-    """Additive errors with heavy tails, for data that have outliers.
-
-    Args:
-        scale: the errors' scale, which is about their sd when `df` is large.
-        df: the degrees of freedom. 4 is a common choice, and 1 gives Cauchy errors.
-    """
-
-    def __init__(self, scale: Any, df: Any) -> None:
-        self._take(scale=scale, df=df)
-
-    def _log_density(self, y: Tensor, output: Tensor, *arguments: Tensor) -> Tensor:
-        scale, df = arguments
-        constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (math.pi * df * scale**2).log() / 2
-        return constant - (df + 1) / 2 * ((y - output).square() / (df * scale**2)).log1p()
-
-    def _error_and_weight(
-        self, y: Tensor, output: Tensor, *arguments: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        (scale, df), error = arguments, y - output
-        return error, (df + 1) / (df * scale**2 + error.square())
-
-    def _distribution(self, output: Array, *arguments: Array) -> Any:
-        scale, df = arguments
-        return stats.t(df, output, scale)
 
 
 class _Counts(IndependentNoise):
