@@ -16,6 +16,7 @@ import numpy as np
 from lfi_torch._utils.arguments import checked_integer, finite_number
 from lfi_torch.posterior.result import Posterior, bind
 from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.bad_runs import bad_runs_note
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running import identity
@@ -24,6 +25,7 @@ from lfi_torch.running.interface import Conductor, Method, Setting, TooFewSimula
 from lfi_torch.running.job import FixedNoise, Outcome
 from lfi_torch.running.provenance import digests_differ, simulator_digest
 from lfi_torch.running.replay import ReplayCache
+from lfi_torch.running.screen import Screen
 from lfi_torch.running.store import Store
 from lfi_torch.running.table import SimulationTable
 
@@ -94,6 +96,7 @@ class Driver:
             if self._compared is not self.problem and self.problem.measurement is not None:
                 measure = partial(self.problem.measurement, seed)
                 self.table.measure_with(measure, self._compared.summariser.size)
+            self._screen = Screen(self.table, self.problem.observed_summaries)
             self._restart_learner()
             if not resumed:
                 self._begin(given)
@@ -111,7 +114,7 @@ class Driver:
         """Issue at most `n` simulations: the first one's id, and their parameters (m, d)."""
         with self._guard:
             self._require_open()
-            done = self.table.simulations(compared=True)
+            done = self.done()
             pending = self.table.theta[self.table.pending_ids()]
         try:
             theta = self.learner.propose(done, pending, n)
@@ -180,9 +183,22 @@ class Driver:
         with self._guard, self.store.transaction():
             return self.store.arrays(f"stage/{name}")
 
+    def done(self) -> Simulations:
+        """A view of the finished simulations, as the method sees them."""
+        with self._guard:
+            self._screen.update()
+            return self.table.simulations(compared=True)
+
+    def summaries(self, first: int, n: int) -> Array:
+        """Those (n, k) of the finished ids from `first` on, as the method sees them."""
+        with self._guard:
+            self._screen.update(first + n)
+            return self.table.compared[first : first + n].copy()
+
     def simulations(self, compared: bool = False) -> Simulations:
         """A copy of the finished simulations; if `compared`, as the method sees them."""
         with self._guard:
+            self._screen.update(final=True)
             return copy.deepcopy(self.table.simulations(compared))
 
     def error_if_due(self) -> float | None:
@@ -204,7 +220,7 @@ class Driver:
         bind(posterior, self.problem.prior, self._compared.observed_summaries, self.learner.refit)
         if self._compared is not self.problem:
             posterior.simulations = self.simulations()
-        posterior.notes += self._notes
+        posterior.notes += self._notes + bad_runs_note(done.errors, np.flatnonzero(self.table.done))
         return posterior
 
     def posterior(self) -> Posterior:

@@ -5,7 +5,7 @@ import queue
 import time
 from collections import Counter, deque
 from concurrent.futures import Future
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from lfi_torch.running.interface import BudgetSpent, Conductor
 from lfi_torch.running.job import FixedNoise, Outcome, joined
 from lfi_torch.running.progress import Progress
 from lfi_torch.running.stopping import Signals
+from lfi_torch.running.store import StoreUnavailable
 from lfi_torch.running.table import blocks
 
 _CALLS_IN_A_BLOCK = 64  # of a Batched simulator with fixed noise, which is called row by row
@@ -112,28 +113,26 @@ class Loop:
 
     def done(self) -> Simulations:
         """A view of the finished simulations, as the method sees them."""
-        return self.driver.table.simulations(compared=True)
+        return self.driver.done()
 
     def simulate(self, theta: Array) -> Array:
         """The summaries (n, k) at `theta` (n, d), NaN where a simulation failed."""
-        return self._summaries(self._request(theta, None), len(theta))
+        return self.driver.summaries(self._request(theta, None), len(theta))
 
     def simulate_seeded(self, theta: Array, seeds: Array) -> Array:
         """As `simulate`, with each row's noise fixed by its entry in `seeds` (n,)."""
         first = self._request(theta, FixedNoise(np.array(seeds, np.int64)))
-        return self._summaries(first, len(theta))
+        return self.driver.summaries(first, len(theta))
 
     def differentiate(self, theta: Array, seeds: Array) -> tuple[Array, Array]:
         """As `simulate_seeded`, with the summaries' Jacobians (n, k, d)."""
         first = self._request(theta, FixedNoise(np.array(seeds, np.int64), derivatives=True))
         shape = len(theta), self.driver.problem.summariser.size, theta.shape[1]
-        jacobians, gaps = (
-            self.driver.replay.take_jacobians(first, shape),
-            self.driver.problem.summariser.gaps,
-        )
-        return self._summaries(first, len(theta)), jacobians if gaps is None else jacobians[
-            :, ~gaps
-        ]
+        summaries = self.driver.summaries(first, len(theta))
+        jacobians = self.driver.replay.take_jacobians(first, shape)
+        jacobians[np.isnan(summaries).all(1)] = np.nan  # a bad run has derivatives of its own
+        gaps = self.driver.problem.summariser.gaps
+        return summaries, jacobians if gaps is None else jacobians[:, ~gaps]
 
     def keep(self, name: str, arrays: dict[str, Array]) -> None:
         """Store the result of a stage, without interruption."""
@@ -144,9 +143,6 @@ class Loop:
     def recall(self, name: str) -> dict[str, Array]:
         """What `keep` stored under `name`; empty if nothing."""
         return self.driver.recall(name)
-
-    def _summaries(self, first: int, n: int) -> Array:
-        return self.driver.table.compared[first : first + n].copy()
 
     def _request(self, theta: Array, noise: FixedNoise | None) -> int:
         """Finish these simulations, and return the first one's id."""
@@ -275,7 +271,7 @@ class Loop:
             stopping = self._closing or self._signals.received is not None
             if self._is_repeated(outcome):
                 rows = len(outcome.summaries) + outcome.unrun
-                outcome = replace(outcome, summaries=outcome.summaries[:0], errors={}, unrun=rows)
+                outcome = Outcome(outcome.first, outcome.summaries[:0], {}, unrun=rows)
             elif not (stopping and len(outcome.errors) == len(outcome.summaries)):
                 self.driver.record([outcome], even_unstored=True)
             self._finished.put(outcome)
@@ -289,15 +285,26 @@ class Loop:
         except queue.Empty:
             return False
         self._signals.raise_if_received()
+        self._running -= 1
+        if isinstance(outcome, StoreUnavailable):
+            self._await_running()
         if isinstance(outcome, BaseException):
             raise outcome
-        self._running -= 1
         if outcome.unrun:
             start = outcome.first + len(outcome.summaries)
             self._waiting.appendleft((start, start + outcome.unrun))
         self.progress.add(outcome)
         self._success.note(outcome)
         return True
+
+    def _await_running(self) -> None:
+        """Let the running blocks end, as after a full disk: the table can still hold them."""
+        while self._running and self._signals.received is None:
+            if (left := self._deadline - time.monotonic()) <= 0:
+                return
+            with suppress(queue.Empty):
+                self._finished.get(timeout=min(_POLL_SECONDS, left))
+                self._running -= 1
 
     def _give_up(self) -> None:
         # The fault is probably in the code, so its corrected version should not inherit these.

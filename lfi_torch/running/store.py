@@ -55,6 +55,10 @@ class DamagedStore(ValueError):
     """The file was cut short, or some of its bytes have changed."""
 
 
+class StoreUnavailable(OSError):
+    """The file is intact, but cannot be used just now, as when the disk is full."""
+
+
 class Store:
     """Opens `directory` for reading; or for writing, waiting `patience` seconds for the lock."""
 
@@ -345,11 +349,11 @@ class Store:
             if code == sqlite3.SQLITE_ERROR:  # text that is no UTF-8, or a table that is missing
                 raise self._unrecognised(ascii(str(error)[:80])) from None
             if code == sqlite3.SQLITE_BUSY:
-                raise OSError(
+                raise StoreUnavailable(
                     f"Another program has held {self._path} for {_BUSY_SECONDS} seconds. What was "
                     "stored before is intact: close that program, and run again to resume."
                 ) from error
-            raise OSError(
+            raise StoreUnavailable(
                 f"Could not use {self._path}: {error}. The disk may be full or read-only. What "
                 "was stored before is intact: free some space, and run again to resume."
             ) from error
