@@ -288,9 +288,9 @@ class Driver:
         assert self.store is not None
         with self.store.transaction():
             facts, finished = self.store.facts(), self.store.counts()[1]
-            if "method" not in facts:
+            if "seed" not in facts:
                 raise ValueError(
-                    f"{self.store.directory} was recovered without its problem and method, so it "
+                    f"{self.store.directory} was recovered without its full description, so it "
                     "cannot be resumed. Use a new directory, and give this one as simulations=."
                 )
             own = self.store.outcomes(facts["given"]["count"])

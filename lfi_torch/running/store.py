@@ -294,8 +294,9 @@ class Store:
         if self._examined:
             return
         # Kept outputs can be very large, and a reader checks each one as it reads it.
-        tables = [name for name in _TABLES if self._has_checksums or name in _EARLIER_TABLES]
-        for part in ["1"] if self._write else sorted({*tables} - {"outputs"}):
+        partly = not self._write and list(self._rows("id FROM outputs LIMIT 1"))
+        tables = {*(_TABLES if self._has_checksums else _EARLIER_TABLES)} - {"outputs"}
+        for part in sorted(tables) if partly else ["1"]:  # a table's name, or the most errors
             if self._connection.execute(f"PRAGMA integrity_check({part})").fetchall() != [("ok",)]:
                 raise self._damaged("its pages do not fit together")
         self._examined = True

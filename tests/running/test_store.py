@@ -3,6 +3,9 @@ import resource
 import shutil
 import signal
 import sqlite3
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -165,6 +168,29 @@ def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(tmp_path):
     assert 0 <= len(caught.value.simulations) - len(lfi.load(tmp_path).simulations) <= 1
     resumed = infer(problem, FromPrior(), budget=50, directory=tmp_path)
     assert same_simulations(resumed.simulations, infer(problem, FromPrior(), budget=50).simulations)
+
+
+def test_simulations_that_are_running_when_the_disk_fills_are_in_the_error(tmp_path, monkeypatch):
+    started, full = threading.Barrier(32), threading.Event()
+
+    def simulate(theta, rng):
+        if started.wait(60):  # all but one outlast the first attempt to store a result
+            full.wait(60)
+            time.sleep(0.2)
+        return theta
+
+    def no_room(*_):
+        full.set()
+        error = sqlite3.OperationalError("database or disk is full")
+        error.sqlite_errorcode = sqlite3.SQLITE_FULL
+        raise error
+
+    monkeypatch.setattr(Store, "put_outcome", no_room)
+    options = {"budget": 100, "directory": tmp_path}
+    with ThreadPoolExecutor(32) as pool, pytest.raises(OSError, match="disk may be full") as caught:
+        infer(square_problem(simulate), FromPrior(batch_size=50), executor=pool, **options)
+    done = caught.value.simulations
+    assert len(done) == 32 and torch.equal(done.summaries, done.theta)
 
 
 class Trap:
