@@ -43,6 +43,40 @@ def test_a_strangers_file_executes_nothing(tmp_path):
             lfi.load(tmp_path / name)
 
 
+def test_a_cut_or_changed_file_gets_one_message(tmp_path):
+    quick(square_problem(fragile)).save(path := tmp_path / "posterior.npz")
+    data, whole = path.read_bytes(), lfi.load(path)
+    for length in [0, 3, len(data) // 2, len(data) - 1]:
+        path.write_bytes(data[:length])
+        with pytest.raises(ValueError, match="is damaged or cut short"):
+            lfi.load(path)
+    for place in [*range(0, 200, 3), *range(200, len(data), 4001), *range(-450, 0, 2)]:
+        changed = bytearray(data)
+        changed[place] ^= 1 << place % 7
+        path.write_bytes(changed)
+        try:
+            loaded = lfi.load(path)
+        except ValueError as error:
+            assert "is damaged or cut short" in str(error)
+        else:  # a date, or another byte that nothing reads
+            assert torch.equal(loaded.reference_draws, whole.reference_draws)
+            assert np.array_equal(loaded.observed_summaries, whole.observed_summaries)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def half_written(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    posterior = quick(square_problem())
+    posterior.save(path := tmp_path / "posterior.npz")
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", half_written)
+    with pytest.raises(OSError, match="No space"):
+        posterior.save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before
+
+
 def test_pickle_takes_lambdas_and_inverted_transforms_and_names_what_it_cannot(tmp_path):
     prior = lfi.Prior({"a": torch.distributions.Gumbel(0.0, 1.0)}, lambda a: a < 3)
     posterior = quick(lfi.Problem(prior, lambda a, rng: rng.normal(a), 1.0), directory=tmp_path)
