@@ -6,6 +6,8 @@ from typing import Any
 import cloudpickle
 from torch.distributions.transforms import _InverseTransform
 
+from lfi_torch._utils.scipy_copies import repair_scipy_copies
+
 
 def pickled(value: Any, plain: type) -> bytes:
     """`value` by cloudpickle. Instances of `plain` go by their attributes, not by `__reduce__`."""
@@ -17,6 +19,7 @@ def pickled(value: Any, plain: type) -> bytes:
                 return object.__new__, (type(item),), vars(item)
             return super().reducer_override(item)
 
+    repair_scipy_copies()
     buffer = io.BytesIO()
     try:
         Pickler(buffer).dump(value)

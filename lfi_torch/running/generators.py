@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from lfi_torch._utils.scipy_copies import repair_scipy_copies
+
 
 def carried_generators(value: Any) -> list[Any]:
     """The generators that pickling `value` would copy."""
     import cloudpickle
 
+    repair_scipy_copies()  # this may be a cluster's worker, which passes the simulator on
     found: dict[int, Any] = {}
 
     class Finder(cloudpickle.Pickler):

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.randomness import next_seed
+from lfi_torch._utils.scipy_copies import repair_scipy_copies
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.factors.base import Factor
 from lfi_torch.problem.factors.of_torch import TorchFactor
@@ -176,6 +177,7 @@ class _ScipyFamily:
 
 def batched(factors: list[tuple[Factor, list[int]]]) -> list[tuple[Any, list[int]]]:
     """The densities of `factors`, each with its columns, merged where they share a family."""
+    repair_scipy_copies()  # every prior comes by here, before it or its simulator can be copied
     groups: dict[Any, list[tuple[Any, list[int]]]] = {}
     for factor, columns in factors:
         groups.setdefault(_family_key(factor) or factor, []).append((factor, columns))
