@@ -17,20 +17,36 @@ import lfi_torch
 from lfi_torch.cli.loading import load_yaml
 from lfi_torch.running.interface import Method
 
+_FILES = list | dict | str | None
 _KEYS: dict[str, tuple[Any, Any, str]] = {
     "prior": (
         dict | None,
         None,
         "name: a scipy distribution, as in norm(0, 1); or a fixed value",
     ),
-    "observed": (list | float | str | None, None, "a file of the observed numbers, or the numbers"),
+    "observed": (
+        list | dict | float | str | None,
+        None,
+        "a file of the observed numbers, or the numbers",
+    ),
     "columns": (list[str] | None, None, "the names of the outputs' columns in tables, in order"),
+    "index": (
+        list[str] | str | None,
+        None,
+        "the columns that label rows; by default times and text",
+    ),
+    "align": (str | None, None, "for labels that the output lacks: labels, interpolate, position"),
     "iid": (bool, False, "whether the rows of observed are independent outputs"),
-    "noise": (str | None, None, "the measurement error, as in Normal(0.15); or module:name"),
+    "noise": (
+        str | dict | None,
+        None,
+        "the measurement error, as in Normal(0.15); one for each key; or module:name",
+    ),
     "skip_missing": (bool, False, "whether a blank or NA in observed is a gap in the data"),
     "command": (str | None, None, "the simulator, as in ./model --beta {beta} --seed {seed}"),
-    "template": (str | None, None, "an input file for the command, with placeholders"),
-    "output": (str | None, None, "the file that the command writes, if it does not print"),
+    "template": (_FILES, None, "input files for the command, with placeholders"),
+    "copy": (_FILES, None, "files, or folders' contents, to copy to where the command runs"),
+    "output": (_FILES, None, "the file that the command writes; or rules that pick its numbers"),
     "simulator": (str | None, None, "a Python simulator in place of a command, as module:name"),
     "summary": (str | None, None, "a Python summary function, as module:name"),
     "distance": (str | None, None, "a Python distance function, as module:name"),
@@ -49,7 +65,7 @@ _KEYS: dict[str, tuple[Any, Any, str]] = {
     "device": (str, "cpu", "where surrogates compute"),
     "progress": (bool, True, "show a progress bar"),
 }
-_PATHS = ["observed", "template", "directory", "simulations"]
+_PATHS = ["observed", "template", "copy", "directory", "simulations"]
 _LOADER = "lfi_torch"
 set_loader(_LOADER, load_yaml, exceptions=(yaml.YAMLError,), json_superset=True)
 
@@ -103,13 +119,22 @@ def parse_config(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
     config.base = source.parent
     flags = {word.partition("=")[0] for word in arguments}
     for name in _PATHS:
-        if isinstance(config[name], str):
-            start = Path.cwd() if f"--{name}" in flags else config.base
-            config[name] = start / Path(config[name]).expanduser()
+        start = Path.cwd() if f"--{name}" in flags else config.base
+        if isinstance(config[name], str) or name in ("template", "copy"):
+            config[name] = _from_folder(start, config[name])
+    config.index = [config.index] if isinstance(config.index, str) else config.index
     config.directory = config.directory or default_directory(source)
     if str(config.base) not in sys.path:
         sys.path.append(str(config.base))
     return config
+
+
+def _from_folder(start: Path, paths: Any) -> Any:
+    if isinstance(paths, dict):
+        return {name: _from_folder(start, path) for name, path in paths.items()}
+    if isinstance(paths, list):
+        return [_from_folder(start, path) for path in paths]
+    return None if paths is None else start / Path(str(paths)).expanduser()
 
 
 def _parsed(parser: ArgumentParser, arguments: list[str]) -> Namespace:

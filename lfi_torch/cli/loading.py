@@ -24,7 +24,8 @@ class _Loader(yaml.SafeLoader):
                 )
             seen.add(name.value)
             name.tag = _TEXT
-            for item in value.value if name.value == "columns" and value.id == "sequence" else []:
+            listed = name.value in ("columns", "index") and value.id == "sequence"
+            for item in value.value if listed else []:
                 item.tag = _TEXT
         return super().construct_mapping(node, deep)
 

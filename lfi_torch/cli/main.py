@@ -18,6 +18,7 @@ _COMMANDS = {
     "plot": ("report", "draw a run's posterior"),
     "predict": ("report", "print draws of the output from a run's emulator, as CSV"),
     "compare": ("report", "print the Bayes factors of several runs' models"),
+    "recover": ("recover", "copy a damaged run's intact simulations to a new directory"),
 }
 
 

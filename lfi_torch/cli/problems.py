@@ -1,107 +1,172 @@
 """From a config to the problem that it states."""
 
-import math
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
 from jsonargparse import Namespace
 
-from lfi_torch.cli.noise import NoiseText
+from lfi_torch.cli.noise import NoiseText, noise_by_key
+from lfi_torch.cli.observed import Observed, readings_of
 from lfi_torch.cli.priors import parse_distribution
-from lfi_torch.inference import read_simulations
+from lfi_torch.inference import load
 from lfi_torch.methods.emulated.method import MAX_DRAWS, EmulatedLikelihood
-from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.command import Command
+from lfi_torch.problem.labels import is_labelled
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.simulation_files import holds_a_result, read_table
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Reparameterized
 from lfi_torch.problem.summaries import MAX_SUMMARIES
+from lfi_torch.running.identity import as_stored, problem_difference
 from lfi_torch.running.interface import Method
-from lfi_torch.tables.reading import read_numbers, read_observations
+from lfi_torch.running.store import Store
 from lfi_torch.tables.table import MissingColumns, TooManyRows
 
 
 def build_problem(config: Namespace, simulator: bool) -> Problem:
-    """The problem; without its simulator, which then need not exist here, unless `simulator`."""
+    """The problem; without its simulator, which then need not exist here, unless `simulator`.
+
+    An observed table keeps its labels, unless the rest of the config or its stored run fits only
+    the bare numbers.
+    """
     for name in ("prior", "observed"):
         if config[name] is None:
             raise ValueError(f"The config has no {name}. Add it, or pass --{name}.")
     prior = Prior({name: parse_distribution(name, text) for name, text in config.prior.items()})
-    observed, header, noise = _observed_and_noise(config, prior)
-    problem = Problem(
-        prior,
-        _simulator(config) if simulator else _tensor_simulator(config),
-        observed,
-        summary=_imported(config, "summary"),
-        distance=_imported(config, "distance"),
-        iid=config.iid,
-        noise=noise,
-        skip_missing=config.skip_missing,
-    )
-    return problem.with_header(header) if len(header) > 1 and all(header) else problem
+    function = _simulator(config) if simulator else _tensor_simulator(config)
+    texts, stored = _noise_texts(config), _stored_problem(config.directory)
+    built, errors = [], []
+    for observed in _readings(config, prior, texts):
+        try:
+            built.append((_problem(config, prior, function, observed, texts), observed))
+        except Exception as error:  # a user's summary may raise anything
+            errors.append(error)
+            continue
+        if stored is None or problem_difference(stored, as_stored(stored, built[-1][0])) is None:
+            built = built[-1:]
+            break
+    if not built:
+        raise errors[0]
+    problem, observed = built[0]
+    config.observed_columns, config.reading = _output_columns(observed, config.iid), observed
+    return problem
 
 
 def old_simulations(
     config: Namespace, problem: Problem, method: Method | None
 ) -> Simulations | None:
     """The simulations that the config names; None if it names none."""
-    if config.simulations is None:
+    if (path := config.simulations) is None:
         return None
     raw = not config.summary or config.noise
-    return read_simulations(
-        config.simulations,
-        problem.prior,
-        config.columns if raw else None,
-        usual_order=config.observed_columns if raw else (),
-        most=(method or EmulatedLikelihood).capabilities.most_simulations,
-    )
+    if holds_a_result(path):
+        table = load(path).simulations
+    else:
+        contents = read_table(
+            path,
+            problem.prior.names,
+            config.columns if raw else None,
+            list(problem.prior.fixed),
+            config.observed_columns if raw else (),
+            (method or EmulatedLikelihood).capabilities.most_simulations,
+            config.index,
+        )
+        table = Simulations.from_contents(contents)
+    return _without_times(table, config.reading) if raw else table
 
 
-def _observed_and_noise(config: Namespace, prior: Prior) -> tuple[Any, list[str], Any]:
-    """The data, their header, and the noise, which may take its sizes from their table."""
-    function = config.noise is not None and ":" in config.noise and "(" not in config.noise
-    text = None if function or config.noise is None else NoiseText.parse(config.noise, config.base)
+def _without_times(table: Simulations, observed: Observed) -> Simulations:
+    """Rows that hold the whole observed table, times and all, cut down to its values."""
+    layout, rows = observed.layout, len(observed.values) if observed.is_table else 0
+    if len(layout) <= len(observed.header) or table.summaries.shape[1] != rows * len(layout):
+        return table
+    cells = table.summaries.numpy().reshape(len(table), rows, len(layout))
+    times = [name for name in layout if name not in observed.header]
+    seen = observed.index.to_frame()[times].to_numpy(float)
+    ran = cells[~table.failed.numpy()][..., [layout.index(name) for name in times]]
+    if not np.allclose(ran, seen):
+        return table
+    values = cells[..., [layout.index(name) for name in observed.header]]
+    cut = Simulations(table.theta, values, names=table.names, errors=table.errors)
+    cut.fixed = table.fixed
+    return cut
+
+
+def _noise_texts(config: Namespace) -> dict[Any, NoiseText]:
+    """The models by key; or one under the key None; or nothing, for no noise or a function."""
+    stated = config.noise
+    if isinstance(stated, dict):
+        return {str(name): NoiseText.parse(text, config.base) for name, text in stated.items()}
+    if stated is None or (":" in stated and "(" not in stated):
+        return {}
+    return {None: NoiseText.parse(stated, config.base)}
+
+
+def _readings(config: Namespace, prior: Prior, texts: dict[Any, NoiseText]) -> list[Observed]:
+    """The ways to read the data, with the likeliest first."""
     parameters = [*prior.signature.names, *prior.signature.arrays]
-    observed, names = config.observed, text.columns(parameters) if text else []
-    columns, shape, config.observed_columns = {}, (1, 1), []
-    header: list[str] = []
-    if isinstance(path := observed, Path):
-        columns = _noise_columns(path, names, config.skip_missing) if names else {}
-        observed, header = _observed_table(config, names)
-        shape = observed.shape
-        config.observed_columns = (
-            header if len(header) > 1 and (config.iid or shape[0] == 1) else []
-        )
-        observed = observed.reshape(-1) if 1 in shape and not config.iid else observed
-    elif isinstance(observed, list):
-        observed = _with_gaps(observed)
-    noise = text.build(columns, shape, config.observed_columns) if text else None
-    return observed, header, noise or _imported(config, "noise")
-
-
-def _observed_table(config: Namespace, noise_columns: list[str]) -> tuple[Array, list[str]]:
+    names = list(dict.fromkeys(n for text in texts.values() for n in text.columns(parameters)))
+    censored = any(text.censors for text in texts.values())
     try:
-        return read_observations(
-            config.observed,
-            config.columns,
-            gaps=config.skip_missing,
-            besides=noise_columns,
-            most=_most_rows(config),
-        )
+        bare, *labelled = readings_of(config, names, censored, _most_rows(config))
     except TooManyRows as error:
         raise ValueError(f"{error} Reduce the data with a summary, or use AVO.") from None
-
-
-def _noise_columns(path: Path, names: list[str], gaps: bool) -> dict[str, Array]:
-    try:
-        return dict(zip(names, read_numbers(path, names, gaps=gaps).T))
     except MissingColumns as error:
+        if not names:
+            raise
         raise ValueError(
             f"noise names {names}, which the prior does not have, so they must be columns of the "
             f"observed table. {error}"
         ) from None
+    labelled = []
+    if labelled and (config.index or config.align or isinstance(config.noise, dict)):
+        return labelled
+    # A user's functions were written for the bare array, with any column of times in it.
+    functions = config.distance or (config.noise and not texts)
+    narrower = labelled and labelled[0].header != bare.header
+    return [bare, *labelled] if config.summary or (functions and narrower) else [*labelled, bare]
+
+
+def _problem(
+    config: Namespace, prior: Prior, simulator: Any, observed: Observed, texts: dict[Any, NoiseText]
+) -> Problem:
+    if None in texts:
+        noise = texts[None].build(observed, _output_columns(observed, config.iid))
+    else:
+        noise = noise_by_key(texts, observed) if texts else _imported(config, "noise")
+    problem = Problem(
+        prior,
+        simulator,
+        observed.data(config.iid, keyed=isinstance(noise, dict)),
+        summary=_imported(config, "summary"),
+        distance=_imported(config, "distance"),
+        iid=config.iid,
+        noise=noise,
+        skip_missing=config.skip_missing,
+        **({"align": config.align} if config.align else {}),
+    )
+    if observed.named and len(observed.header) > 1 and not is_labelled(problem.observed):
+        problem = problem.with_header(observed.header)
+    return problem
+
+
+def _output_columns(observed: Observed, iid: bool) -> list[str]:
+    """The name of each value of one output, if the table gives them."""
+    if observed.is_table and len(observed.header) > 1 and (iid or len(observed.values) == 1):
+        return observed.header
+    by_rows = observed.index is not None and observed.index.inferred_type == "string"
+    return list(observed.index) if by_rows and len(observed.header) == 1 else []
+
+
+def _stored_problem(directory: Path) -> dict[str, Any] | None:
+    try:
+        with Store(directory, write=False) as store, store.transaction():
+            return dict(store.facts()["problem"])
+    except (OSError, KeyError, ValueError):  # there is none yet; opening it reports any damage
+        return None
 
 
 def _most_rows(config: Namespace) -> int | None:
@@ -112,19 +177,18 @@ def _most_rows(config: Namespace) -> int | None:
     return MAX_SUMMARIES if config.noise or not config.summary else None
 
 
-def _with_gaps(values: Any) -> Any:
-    """Nested lists, with NaN in place of YAML's null."""
-    if isinstance(values, list):
-        return [_with_gaps(value) for value in values]
-    return math.nan if values is None else values
-
-
 def _simulator(config: Namespace) -> Any:
     if (config.command is None) == (config.simulator is None):
         raise ValueError("The config needs either a command or a simulator, and not both.")
     if config.command is None:
         return _imported(config, "simulator")
-    return Command(config.command, template=config.template, output=config.output, base=config.base)
+    return Command(
+        config.command,
+        template=config.template,
+        copy=config.copy,
+        output=config.output,
+        base=config.base,
+    )
 
 
 def _tensor_simulator(config: Namespace) -> Reparameterized | None:

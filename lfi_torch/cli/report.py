@@ -76,12 +76,12 @@ def predict(arguments: Sequence[str]) -> None:
     parser.add_argument("-o", "--file", type=Path, help="a file to write them to")
     parser.add_argument("--no-noise", action="store_true", help="leave out measurement error")
     chosen, others = parser.parse_known_args(arguments)
-    from lfi_torch.tables.text import write_table
+    from lfi_torch.tables.text import replaced, write_table
 
     posterior = _posterior(parser, chosen, others, refit=True)
     draws = posterior.predict(chosen.count, noise=not chosen.no_noise, seed=0)
     rows = draws.reshape(len(draws), -1).tolist()
-    with open(chosen.file, "w", newline="") if chosen.file else nullcontext(sys.stdout) as file:
+    with replaced(chosen.file) if chosen.file else nullcontext(sys.stdout) as file:
         write_table(file, [f"y{j + 1}" for j in range(len(rows[0]))], rows)
 
 

@@ -1,4 +1,4 @@
-"""The results that `lfi tell` is given: a table, or a folder of programs' outputs."""
+"""The results that `lfi tell` is given: a file, or a folder of programs' outputs."""
 
 from pathlib import Path
 from typing import Any
@@ -6,31 +6,49 @@ from typing import Any
 import numpy as np
 from jsonargparse import Namespace
 
-from lfi_torch.problem.arrays import Array
-from lfi_torch.problem.command import read_output
+from lfi_torch.problem.labels import is_labelled, labelled_like
 from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.readers import Pick, joined, readers_of
 from lfi_torch.running.job import summarise
-from lfi_torch.tables.table import opened_table
+from lfi_torch.tables.formats import Text
+from lfi_torch.tables.runs import Choice, runs_in_arrays, runs_in_table
+from lfi_torch.tables.table import Table, opened_file, table_with
 
 _STDERR_CHARACTERS = 4000  # the end of a failed job's log, where its error usually is
 
 
 def table_results(path: Path, problem: Problem, config: Namespace) -> tuple[Any, list[Any]]:
     """The ids, and an output or an exception for each."""
-    with opened_table(path, ["id"]) as table:
-        besides = ["id", "seed", "error", *problem.prior.signature.names]
-        outputs = table.value_columns(config.columns, besides, config.observed_columns)
-        values = table.numbers(table.columns(["id"]) + outputs, required=1)
-        errors = table.text("error")
-    return values[:, 0], [
-        RuntimeError(error) if error and not np.isfinite(row).all() else _shaped(row, problem)
-        for row, error in zip(values[:, 1:], errors)
+    signature = problem.prior.signature
+    ignored = ["seed", *signature.names, *signature.arrays, "theta"]
+    choice = Choice(["id"], (), ignored, config.columns, config.observed_columns, config.index)
+    with opened_file(path, ["id"]) as content:
+        if isinstance(content, Text | Table):
+            runs = runs_in_table(table_with(content, ["id"]), choice)
+        else:
+            runs = runs_in_arrays(content, choice)
+
+    def output(row: np.ndarray) -> Any:
+        if runs.example is None:
+            return _shaped(row, problem)
+        shaped = row if isinstance(runs.example, dict) else row.reshape(np.shape(runs.example))
+        return labelled_like(runs.example, shaped) if is_labelled(runs.example) else shaped
+
+    return runs.inputs[:, 0], [
+        RuntimeError(error) if error and not np.isfinite(row).all() else output(row)
+        for row, error in zip(runs.outputs, runs.errors)
     ]
 
 
-def folder_results(folder: Path, problem: Problem, ids: list[int]) -> tuple[list[int], list[Any]]:
-    """The same, from the files ID.out. If all have failed, the fault is likely the job's."""
-    outputs = [_from_file(folder / f"{index}.out", problem) for index in ids]
+def folder_results(
+    folder: Path, problem: Problem, ids: list[int], output: Any
+) -> tuple[list[int], list[Any]]:
+    """The same, from the files ID.out. If all have failed, the fault is likely the job's.
+
+    The rules of the config's `output` are applied to that one file.
+    """
+    picks = [reader for reader in readers_of(output) if isinstance(reader, Pick)]
+    outputs = [_from_file(folder / f"{index}.out", problem, picks) for index in ids]
     if len(outputs) > 1 and all(isinstance(output, Exception) for output in outputs):
         raise ValueError(
             f"All {len(ids)} simulations failed, and nothing was recorded. To record them as "
@@ -39,9 +57,13 @@ def folder_results(folder: Path, problem: Problem, ids: list[int]) -> tuple[list
     return ids, outputs
 
 
-def _from_file(path: Path, problem: Problem) -> Any:
+def _from_file(path: Path, problem: Problem, picks: list[Pick]) -> Any:
     try:
-        output = _shaped(read_output(path.read_text(errors="replace")), problem)
+        if path.stat().st_size < 10 and path.read_bytes().strip().lower() == b"nan":
+            return np.nan
+        if len({pick.file for pick in picks}) > 1:
+            raise ValueError("output's rules read several files, so tell a table of the results")
+        output = _shaped(joined([pick.read(path) for pick in picks]), problem)
     except (OSError, ValueError) as error:
         log = path.with_suffix(".err")
         stderr = log.read_text(errors="replace")[-_STDERR_CHARACTERS:] if log.is_file() else ""
@@ -51,7 +73,9 @@ def _from_file(path: Path, problem: Problem) -> Any:
     return output if wrong is None else RuntimeError(f"{path}: {wrong}")
 
 
-def _shaped(values: Array, problem: Problem) -> Array:
+def _shaped(values: Any, problem: Problem) -> Any:
+    if not isinstance(values, np.ndarray) or isinstance(problem.observed, dict):
+        return values
     shape = np.shape(problem.observed)[int(problem.iid) :]
     flat = values.ndim == 1 and values.size == np.prod(shape) and values.shape != shape
     return values.reshape(shape) if flat else values

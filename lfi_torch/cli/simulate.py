@@ -77,7 +77,7 @@ def tell(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "results",
         type=str,
-        help="a table of id and outputs, where a blank or NaN is a failure; or a folder with a "
+        help="a file of id and outputs, where a blank or NaN is a failure; or a folder with a "
         "file ID.out for each pending id, where a missing one is a failure",
     )
     config = parse_config(parser, arguments)
@@ -89,7 +89,7 @@ def tell(arguments: Sequence[str]) -> None:
         problem = problem.with_varying_length()
     told = None if source.is_dir() else table_results(source, problem, config)
     with open_run(config, problem=problem) as by_hand:
-        told = told or folder_results(source, problem, by_hand.pending()[0].tolist())
+        told = told or folder_results(source, problem, by_hand.pending()[0].tolist(), config.output)
         by_hand.tell(*told)
         print(f"Recorded {len(told[0])}; {len(by_hand.pending()[0])} still pending.")
 

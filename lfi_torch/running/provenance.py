@@ -2,7 +2,8 @@
 
 It covers the bytecode of the function and of the user's functions that it calls, and the plain
 numbers that they read. So comments, layout and docstrings do not count. Data files, libraries and
-the attributes of objects cannot be seen. For a `Command`, it covers the program and its scripts.
+the attributes of objects cannot be seen. For a `Command`, it covers the program, its scripts and
+the files that are copied for it.
 """
 
 import dis
@@ -26,6 +27,10 @@ def simulator_digest(simulator: Simulator) -> str:
     """`KIND:HASH`. Digests of different kinds, as from two versions of Python, say nothing."""
     if isinstance(simulator, Command):
         files = [word for word in simulator.arguments if os.path.isabs(word)]
+        for _, source in simulator.copies:
+            # The folder of the config also holds results and notes, which are always changing.
+            is_home = simulator.home.resolve().is_relative_to(source.resolve())
+            files += [] if is_home else [str(source), *sorted(map(str, source.rglob("*")))]
         return f"files:{_hashed([_contents(path) for path in files if os.path.isfile(path)])}"
     function = getattr(simulator, "function", simulator.simulate)
     return f"{sys.implementation.cache_tag}:{_hashed(list(_descriptions(function)))}"

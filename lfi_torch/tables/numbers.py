@@ -7,14 +7,21 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "#num!", "#div/0!"}
 # Maps Unicode's full-width characters to ASCII.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
-# Not a number, yet no name either: a detection limit, "n.d.", a spreadsheet's error.
+# Not a number, yet no name either: "n.d.", a spreadsheet's error.
 _NO_VALUE = re.compile(
-    r"[<>≤≥]=? ?([\d.,]+|l?lo[dq]|m?dl)|"
     r"n\.[adr]\.?|bdl|blq|bql|lod|missing|#[a-z/0]+[!?]|[-–—?.*]+",
     re.IGNORECASE,
 )
 _QUANTITY = re.compile(
     r"[-+]?([\d.,]*\d ?([%‰$€£]|[*†‡]+)|[$€£] ?[\d.,]*\d|\d+\.\d+ ?[^\W\d][\w/]{0,5})"
+)
+_CENSORED = re.compile(r"([<>≤≥])=? ?([-+]?[\d.,]+(?:e[-+]?\d+)?|[lu]?lo[dq]|m?dl)", re.IGNORECASE)
+_BELOW = {"bdl", "blq", "bql"}
+_NUMBER = r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?"
+# One number amid punctuation, as in "[3.5", "~3" and "y=3"; or with its error, as in "3.5 (0.2)".
+_WRAPPED = re.compile(
+    rf"([\w.]*[\[({{=]|[~≈'\"])+ ?{_NUMBER}[\])}}'\",;]*|{_NUMBER}[\])}},;]+|"
+    rf"{_NUMBER} ?((±|\+/?-) ?{_NUMBER}|\({_NUMBER}\))"
 )
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
@@ -56,12 +63,30 @@ def readings(text: str) -> dict[str, float]:
 
 def is_gap(text: str) -> bool:
     """Whether `text` stands in place of a value that is missing, censored or faulty."""
-    return text.lower() in MISSING or bool(_NO_VALUE.fullmatch(text))
+    return text.lower() in MISSING or bool(_NO_VALUE.fullmatch(text) or _CENSORED.fullmatch(text))
+
+
+def censoring(text: str) -> tuple[int, str]:
+    """-1 for a cell such as "<0.5", 1 for ">100", else 0; and its number, if it has one."""
+    if match := _CENSORED.fullmatch(text):
+        return -1 if match[1] in "<≤" else 1, match[2] if readings(match[2]) else ""
+    return (-1, "") if text.lower() in _BELOW else (0, text)
+
+
+def is_wrapped(text: str) -> bool:
+    """Whether `text` is a number with punctuation about it, which is no name or date."""
+    interval = re.fullmatch(r"[\[(]\d+,\d+[\])]", text)
+    return bool(_WRAPPED.fullmatch(text)) and not interval
 
 
 def is_quantity(text: str) -> bool:
     """Whether `text` is a number with a unit, such as 12% or 3.5 mg."""
     return bool(_QUANTITY.fullmatch(text)) and not readings(text)
+
+
+def is_value(text: str) -> bool:
+    """Whether `text` is a number, with or without a unit, or stands in place of one."""
+    return bool(readings(text)) or is_gap(text) or is_quantity(text)
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

@@ -1,29 +1,50 @@
-"""Find the numbers in a table of observations, which may have no header to go by."""
+"""Find the numbers in a file of observations, which may have no header to go by."""
 
 import os
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfi_torch.tables.numbers import MISSING, is_gap, is_quantity, readings
+from lfi_torch.tables.arrays import chosen_arrays
+from lfi_torch.tables.formats import Text
+from lfi_torch.tables.keys import DATE_NAMES, FLAG_NAME, REMARK_NAMES
+from lfi_torch.tables.numbers import MISSING, is_gap, is_quantity, is_value, is_wrapped, readings
 from lfi_torch.tables.table import (
     Table,
+    are_units,
     header_cells,
     is_comment,
     limited,
-    named_in_errors,
-    opened_table,
+    opened_file,
+    table_with,
 )
-from lfi_torch.tables.text import DELIMITERS, Row, decode, key, split
+from lfi_torch.tables.text import Row, key, split
 
 _ROWS_TO_JUDGE = 300  # from which the delimiter and the header are found
-# Columns with these names are never data, even if they hold numbers or nothing.
-_DATE_NAMES = {"date", "dates", "datum", "fecha", "datetime", "timestamp"}
-_REMARK_NAMES = {"note", "notes", "comment", "comments", "remark", "remarks"}
+
+
+class Observations(NamedTuple):
+    """What a file of observations holds.
+
+    Attributes:
+        values: an array (rows, columns) from a table. Otherwise an array of any shape, a
+            DataArray, or a dict of those.
+        header: the names of those columns.
+        others: name -> values, of the columns that were asked for besides.
+        table: all of the table, if it is one.
+        censored: (rows, columns), -1 for a cell such as "<0.5", 1 for ">100", else 0.
+    """
+
+    values: Any
+    header: list[str]
+    others: dict[str, Any]
+    table: Table | None = None
+    censored: np.ndarray | None = None
 
 
 def read_observations(
@@ -31,60 +52,125 @@ def read_observations(
     names: Sequence[str] | None = None,
     *,
     gaps: bool = False,
+    censored: bool = False,
     besides: Sequence[str] = (),
+    index: Sequence[str] = (),
     most: int | None = None,
-) -> tuple[np.ndarray, list[str]]:
-    """A file's numbers (rows, columns), under any title and header; and those columns' names.
+) -> Observations:
+    """A file's numbers, under any title and header.
 
     Args:
-        names: the columns to take. By default, all that hold numbers, `besides` those named there.
+        names: the columns to take. By default all that hold numbers, but for the next two.
+        besides: columns of numbers that are not data.
+        index: columns that label the rows.
         gaps: whether a missing value is NaN, and not an error.
+        censored: whether a cell such as "<0.5" is taken.
         most: the largest number of rows to take.
     """
-
-    def values(table: Table) -> tuple[np.ndarray, list[str]]:
-        columns = _numeric_columns(table, besides) if names is None else table.columns(names)
-        numbers = table.numbers(columns, required=0 if gaps else len(columns))
-        _refuse_a_total(table, numbers)
-        return numbers, [table.header[column] for column in columns]
-
-    if names is not None or besides:
-        with opened_table(path, besides if names is None else names, most) as table:
-            return values(table)
-    with named_in_errors(path):
-        text = decode(Path(path).read_bytes(), [])
-        # The ",0" over a Series from pandas would pass for a number with a decimal comma.
-        series = re.match(r",0\r?\n[^,\n]+,", text)
-        heads = (
-            _numeric_part(list(islice(split(text, d), _ROWS_TO_JUDGE)), d, gaps)
-            for d in ("," if series else DELIMITERS)
-        )
-        if not (tables := [table for table in heads if table]):
+    required = [*(names or []), *besides, *index]
+    with opened_file(path, required, most) as content:
+        if not isinstance(content, Text | Table):
+            values, others = chosen_arrays(content, names, besides, index)
+            return Observations(values, [], others)
+        table = content
+        if required:
+            table = table_with(content, required, most)
+        elif isinstance(content, Text):
+            table = found_table(content, gaps or censored, most, path)
+        if not table.rows:
             raise ValueError("it holds no numbers.")
-        delimiter = max(tables, key=_plausibility).delimiter
-        whole = _numeric_part(limited(split(text, delimiter), most), delimiter, gaps)
-        assert whole is not None
-        _refuse_if_ambiguous(whole, text, path)
-        return values(whole)
+        taken = table.columns([*besides, *index])
+        columns = numeric_columns(table, taken, gaps) if names is None else table.columns(names)
+        if gaps and isinstance(content, Text):
+            table = _with_empty_rows(table, content, columns + taken[: len(besides)])
+        plain, sides = table.uncensored(columns) if censored else (table, None)
+        if sides is None or gaps:
+            numbers = plain.numbers(columns, required=0 if gaps else len(columns))
+        else:  # "<LOD" has no number, and yet is no gap
+            numbers = plain.numbers(columns)
+            whole = [row for row, marks in zip(plain.rows, sides) if not marks.any()]
+            replace(plain, rows=whole).numbers(columns, required=len(columns))
+        _refuse_a_total(table, numbers)
+        others = {
+            name: table.numbers([column], required=int(not gaps))[:, 0]
+            for name, column in zip(besides, taken)
+        }
+        return Observations(numbers, [table.header[i] for i in columns], others, table, sides)
 
 
 def read_numbers(
     path: str | os.PathLike[str], names: Sequence[str] | None = None, *, gaps: bool = False
-) -> np.ndarray:
-    """The numbers (rows, columns) of `read_observations`."""
-    return read_observations(path, names, gaps=gaps)[0]
+) -> Any:
+    """The `values` of `read_observations`."""
+    return read_observations(path, names, gaps=gaps).values
 
 
-def _numeric_columns(table: Table, besides: Sequence[str]) -> list[int]:
-    taken, named = table.columns(besides), any(table.header)
-    columns = [
-        i
-        for i, cell in enumerate(table.header)
-        if (cell or not named) and i not in taken and key(cell) not in _DATE_NAMES | _REMARK_NAMES
-    ]
-    if not (columns := [i for i in columns if not table.is_text(i)]):
-        raise ValueError(f"it has no column of values besides {list(besides) or 'dates and text'}.")
+def found_table(
+    content: Text, gaps: bool, most: int | None = None, path: Any = "the output"
+) -> Table:
+    """The table in `content`, whose delimiter and header are judged from its first rows."""
+    text = content.text
+    # The ",0" over a Series from pandas would pass for a number with a decimal comma.
+    series = re.match(r",0\r?\n[^,\n]+,", text)
+    heads = (
+        _numeric_part(list(islice(split(text, d), _ROWS_TO_JUDGE)), d, gaps)
+        for d in ("," if series else content.delimiters)
+    )
+    if not (tables := [table for table in heads if table]):
+        raise ValueError("it holds no numbers.")
+    delimiter = max(tables, key=_plausibility).delimiter
+    whole = _numeric_part(limited(split(text, delimiter), most), delimiter, gaps)
+    assert whole is not None
+    _refuse_if_ambiguous(whole, text, path)
+    return whole
+
+
+def numeric_columns(table: Table, taken: Sequence[int], gaps: bool) -> list[int]:
+    """The columns of data: not those `taken`, nor labels, remarks, or empty ones unless `gaps`."""
+    first_name = next((i for i, cell in enumerate(table.header) if cell), None)
+    columns, empty = [], []
+    for i in range(first_name or 0, len(table.header)):
+        name, filled = key(table.header[i]), list(filter(None, table.cells(i)))
+        if i in taken or name in DATE_NAMES | REMARK_NAMES or table.header[i] in table.index:
+            continue
+        if table.is_text(i):
+            if wrapped := next((row for row in table.rows if _wraps(row, i)), None):
+                raise ValueError(
+                    f"line {wrapped.line} has {wrapped.cells[i]!r}, which is not a plain number. "
+                    "Correct it, or name the columns of values as columns."
+                )
+        elif not name and first_name is not None:
+            if any(map(readings, filled)):
+                raise ValueError(f"column {i + 1} has numbers but no name. Give it one.")
+        elif not FLAG_NAME.fullmatch(name) or any(map(readings, filled)):
+            columns.append(i)
+            empty += [i] * (len(table.rows) > 1 and not gaps and set(filled) <= {"nan", "NA"})
+    if not (columns := [i for i in columns if i not in empty]):
+        others = [table.header[i] for i in taken] or "dates and text"
+        raise ValueError(f"it has no column of values besides {others}.")
     return table.in_order(columns) or columns
+
+
+def _wraps(row: Row, column: int) -> bool:
+    return column < len(row.cells) and is_wrapped(row.cells[column])
+
+
+def _with_empty_rows(table: Table, content: Text, columns: list[int]) -> Table:
+    """A row with nothing in it is a gap, unless the rows have labels or are all spaced out."""
+    width = len(table.header)
+    if any(any(table.cells(i)) for i in range(width) if i not in columns):
+        return table
+    above = [row.line for row in islice(split(content.text, table.delimiter), _ROWS_TO_JUDGE)]
+    above = [line for line in above if line < table.rows[0].line and any(table.header)][-1:]
+    lines = [*above, *(row.line for row in table.rows)]
+    if len(lines) > 2 and all(later - line > 1 for line, later in zip(lines, lines[1:])):
+        return table
+    empty = [
+        Row(line, [""] * width)
+        for line, cells, _ in split(content.text, table.delimiter, empty=True)
+        if lines[0] < line < lines[-1] and max(len(cells), 1) >= width
+    ]
+    return replace(table, rows=sorted([*table.rows, *empty], key=lambda row: row.line))
 
 
 def _refuse_a_total(table: Table, numbers: np.ndarray) -> None:
@@ -107,12 +193,18 @@ def _numeric_part(rows: list[Row], delimiter: str, gaps: bool) -> Table | None:
         return None
     # A lone NA could be a header, and is refused as such unless gaps are expected.
     while place and (gaps or len(usual) > 1) and _has_gaps(rows[place - 1].cells, usual):
+        if place > 1 and are_units(rows[place - 1].cells, usual):
+            break
         place -= 1
     if _is_pandas_header(rows[place].cells):
         place += 1
     if not (body := [row for row in rows[place:] if not is_comment(row)]):
         return None
     width = max(_width(cells) for _, cells, _ in body)
+    if place > 1 and are_units(rows[place - 1].cells, usual):
+        names = header_cells(rows[place - 2].cells, delimiter)
+        is_header = _width(names) == width > 1 or (width == 1 and len(names[0].split()) == 1)
+        place -= is_header and not _numeric(names)
     header = header_cells(rows[place - 1].cells, delimiter) if place else []
     if header and _width(header) == width - 1 and _has_row_names(body, delimiter, width):
         header = ["", *header]
@@ -138,20 +230,16 @@ def _starts_data(rows: list[Row], place: int, usual: list[str]) -> bool:
     if numeric == _numeric(usual) and len(cells) == len(usual):
         return True
     below = rows[place + 1].cells if place + 1 < len(rows) else []
-    if len(below) >= len(usual) - 1 and below and not any(map(_is_value, filter(None, below))):
+    if len(below) >= len(usual) - 1 and below and not any(map(is_value, filter(None, below))):
         return False  # the header is still to come
     like_the_data = len(cells) == len(usual) and bool(numeric & {0, *_numeric(usual)})
     return like_the_data or 2 * len(numeric) > sum(map(bool, cells))
 
 
-def _is_value(cell: str) -> bool:
-    return bool(readings(cell)) or is_gap(cell) or is_quantity(cell)
-
-
 def _has_gaps(cells: list[str], usual: list[str]) -> bool:
     """Whether `cells` are data like the `usual` row, with gaps where they lack its numbers."""
-    values = [cell for cell, other in zip(cells, usual) if _is_value(other)]
-    return len(cells) == len(usual) and all(map(_is_value, values))
+    values = [cell for cell, other in zip(cells, usual) if is_value(other)]
+    return len(cells) == len(usual) and all(map(is_value, values))
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
@@ -172,7 +260,7 @@ def _plausibility(table: Table) -> tuple[bool, int, float, bool, int]:
     """Under the right delimiter, each column holds values or labels, and the data start early."""
     rows = [cells for _, cells, _ in table.rows]
     columns = [[c[i] for c in rows if i < len(c)] for i in range(len(table.header))]
-    shares = [sum(map(_is_value, cells)) / len(rows) for cells in columns]
+    shares = [sum(map(is_value, cells)) / len(rows) for cells in columns]
     sound = any(sum(bool(readings(c)) or is_quantity(c) for c in cells) for cells in columns)
     sound &= max(shares) > 0.5 and not any(map(_holds_several_values, rows[-1]))
     # Spaces would also cut up a label, such as "5 Jan 2020", and make data of its parts.
@@ -189,7 +277,7 @@ def _plausibility(table: Table) -> tuple[bool, int, float, bool, int]:
 
 def _holds_several_values(cell: str) -> bool:
     parts = re.split(r"[\s;|,]+", cell)
-    return not _is_value(cell) and all(map(_is_value, parts))
+    return not is_value(cell) and all(map(is_value, parts))
 
 
 def _refuse_if_ambiguous(table: Table, text: str, path: str | os.PathLike[str]) -> None:

@@ -5,26 +5,32 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from lfi_torch.tables.formats import Text, cell_text, read_file
 from lfi_torch.tables.numbers import (
     MISSING,
+    censoring,
     decimal_mark,
     is_gap,
     is_quantity,
     parse_number,
     readings,
 )
-from lfi_torch.tables.text import DELIMITERS, Row, decode, key, split, unescaped
+from lfi_torch.tables.text import Row, key, split, unescaped
 
 _NUMBERED = re.compile(r"(.*?)[ _\[]*(\d+)\]?")
 # With these names, a number is the column's place. In q95 or t20, it is part of the meaning.
 _INDEXED_NAMES = {"x", "y", "s", "v", "out", "output", "summary", "result", "value", "col"}
-_BOOKKEEPING = {"id", "seed", "run", "index"}
+BOOKKEEPING = "run", "id", "seed", "index"
+_PLAINLY_A_UNIT = re.compile(
+    r"[-–—]|[(\[].*[)\]]|\S*[^\W\d][/^]\S+|1/[^\W\d]+|[%‰°]\w?|y{2,4}\W\S+", re.I
+)
+_UNIT = re.compile(r"[mkcµμn]?[msglM]|[hdKC]|min|hours?|days?|years?|[hkM]?Pa|pp[mb]|m?mol")
 _ROWS_ABOVE_HEADER = 100  # the most that are searched, for a header below a preamble
 
 
@@ -38,11 +44,16 @@ class TooManyRows(ValueError):
 
 @dataclass(frozen=True)
 class Table:
-    """The header and the rows of cells, as text, that one `delimiter` gives."""
+    """The header and the rows of cells, as text, that one `delimiter` gives.
+
+    Attributes:
+        index: the columns that the file itself declares to be the rows' labels.
+    """
 
     header: list[str]
     rows: list[Row]
     delimiter: str
+    index: tuple[str, ...] = ()
 
     def find(self, name: str) -> int | None:
         """The column called `name`, in any letter case if none has it exactly."""
@@ -74,19 +85,27 @@ class Table:
         taken = {self.find(name) for name in besides}
         if usual and all(name and self.find(name) not in {None, *taken} for name in usual):
             return self.columns(usual)
-        others = [
-            i
-            for i, cell in enumerate(self.header)
-            if cell and i not in taken and key(cell) not in _BOOKKEEPING and not self.is_text(i)
-        ]
-        numbered = [i for i in others if _NUMBERED.fullmatch(self.header[i])]
-        others = [i for i in others if i in numbered or self._filled(i)] or others
+        others = self.other_columns(besides)
         if ordered := others if len(others) == 1 else self.in_order(others):
             return ordered
         raise ValueError(
             f"the columns {[self.header[i] for i in others]} are left for the results, and "
             "their order is not known. Number them (y1, y2, ...), or list them as columns."
         )
+
+    def other_columns(self, besides: Sequence[str]) -> list[int]:
+        """The columns of numbers that are not `besides`, and do not merely count the runs."""
+        taken = {self.find(name) for name in besides}
+        others = [
+            i
+            for i, cell in enumerate(self.header)
+            if cell and i not in taken and key(cell) not in BOOKKEEPING and not self.is_text(i)
+        ]
+        numbered = [i for i in others if _NUMBERED.fullmatch(self.header[i])]
+        others = [i for i in others if i in numbered or self._filled(i)] or others
+        if not others:
+            raise ValueError(f"it has the columns {self.header}, and none is left for the results.")
+        return others
 
     def in_order(self, columns: list[int]) -> list[int] | None:
         """Columns with one name and different numbers: sorted if those count them. Else None."""
@@ -107,9 +126,23 @@ class Table:
             return False
         return not all(map(is_gap, filled))
 
+    def cells(self, column: int) -> list[str]:
+        """A column, which is blank in the rows that end before it."""
+        return [row[column] if column < len(row) else "" for _, row, _ in self.rows]
+
     def _filled(self, column: int) -> list[str]:
-        cells = (row[column] for _, row, _ in self.rows if column < len(row))
-        return [cell for cell in cells if cell.lower() not in MISSING]
+        return [cell for cell in self.cells(column) if cell.lower() not in MISSING]
+
+    def uncensored(self, columns: Sequence[int]) -> tuple["Table", np.ndarray]:
+        """This table with 0.5 for "<0.5"; and (rows, columns), -1 for "<", 1 for ">", else 0."""
+        sides, rows = np.zeros((len(self.rows), len(columns)), int), []
+        for number, row in enumerate(self.rows):
+            cells = list(row.cells)
+            for place, column in enumerate(columns):
+                if column < len(cells):
+                    sides[number, place], cells[column] = censoring(cells[column])
+            rows.append(row._replace(cells=cells))
+        return replace(self, rows=rows), sides
 
     def text(self, name: str) -> list[str]:
         """A column that may be absent, or cut short."""
@@ -144,6 +177,9 @@ class Table:
             value = math.nan if cell.lower() in MISSING else parse_number(cell, decimal)
         except ValueError as error:
             fix = " Take the unit or the sign out of the cells." * is_quantity(cell)
+            if side := censoring(cell)[0]:
+                limit = f"{'below' if side < 0 else 'above'}={censoring(cell)[1] or 'LIMIT'}"
+                fix = f" For a censored observation, give the noise that limit, as in {limit}."
             raise ValueError(f"in {self._place(line, column)}, {error}.{fix}") from None
         if needed and not math.isfinite(value):
             raise ValueError(
@@ -156,31 +192,102 @@ class Table:
 
 
 @contextmanager
-def opened_table(
-    path: str | os.PathLike[str], required: Sequence[str], most: int | None = None
-) -> Iterator[Table]:
-    """The table under the first line with all the `required` names. Errors name the file.
-
-    It is refused if it has many more rows than `most`.
-    """
+def opened_file(
+    path: str | os.PathLike[str], expected: Sequence[str] = (), most: int | None = None
+) -> Iterator[Any]:
+    """What `read_file` gives, but a `Table` for named columns. Errors name the file."""
     with named_in_errors(path):
-        text = decode(Path(path).read_bytes(), required)
-        wanted, nearest = {key(name) for name in required}, []
-        for delimiter in DELIMITERS:
-            rows = split(text, delimiter)
-            for place, (_, cells, _) in enumerate(islice(rows, _ROWS_ABOVE_HEADER)):
-                header = header_cells(cells, delimiter)
-                if wanted <= set(map(key, header)):
-                    body = limited(
-                        (r for r in rows if r.cells != cells and not is_comment(r)), most
-                    )
-                    if body and body[0].quoted and len(body[0].cells) == len(header) + 1:
-                        header = ["", *header]  # R gives its row names no column name
-                    yield Table(header, body, delimiter)
-                    return
-                nearest.append((len(wanted & set(map(key, header))), -place, len(header), header))
-        found = f"The nearest is {max(nearest)[-1]}." if nearest else "It is empty."
-        raise MissingColumns(f"no line names the columns {list(required)}. {found}")
+        content = read_file(path, expected, None if most is None else most + 3 * _ROWS_ABOVE_HEADER)
+        yield as_table(content, most) or content
+
+
+def as_table(content: Any, most: int | None = None) -> Table | None:
+    """A DataFrame, or a dict or Dataset of equally long columns, as a table; else None."""
+    if hasattr(content, "data_vars"):
+        if len({part.dims for part in content.data_vars.values()}) > 1 or len(content.dims) > 1:
+            return None
+        index = [name for name in content.dims if name in content.coords]
+        columns = {name: content[name].values for name in [*index, *content.data_vars]}
+    elif hasattr(content, "iloc"):
+        levels = [content.index.get_level_values(i) for i in range(content.index.nlevels)]
+        index = [level.name or "" for level in levels]
+        names = [name if isinstance(name, str) else _column_name(name) for name in content.columns]
+        if list(content.columns) == list(range(len(names))):
+            names = [""] * len(names)
+        parts = [*levels, *(content.iloc[:, i] for i in range(len(names)))]
+        if content.index.tolist() == list(range(len(content))) and not index[0]:
+            parts, index = parts[1:], []
+        arrays = [part.to_numpy() for part in parts]
+        if any(len(part) and np.ndim(part[0]) for part in arrays):
+            return None
+        header = [*index, *(name or f"y{i + 1}" if index else name for i, name in enumerate(names))]
+        return _table_of(header, arrays, tuple(filter(None, index)), most)
+    elif isinstance(content, dict) and all(isinstance(v, np.ndarray) for v in content.values()):
+        index, columns = [], content
+    else:
+        return None
+    if len(shapes := {part.shape for part in columns.values()}) != 1 or len(shapes.pop()) > 1:
+        return None
+    return _table_of(list(columns), list(map(np.atleast_1d, columns.values())), tuple(index), most)
+
+
+def _column_name(label: Any) -> str:
+    return " ".join(map(cell_text, label)) if isinstance(label, tuple) else cell_text(label)
+
+
+def _table_of(
+    header: list[str], columns: list[np.ndarray], index: tuple[str, ...], most: int | None
+) -> Table:
+    rows = (Row(n, list(map(cell_text, row))) for n, row in enumerate(zip(*columns), 1))
+    return Table(header, limited(rows, most), "\t", index)
+
+
+def table_with(
+    content: Any, required: Sequence[str], most: int | None = None, cut: bool = False
+) -> Table:
+    """The table under the first line of `content` that has all the `required` names.
+
+    If it has many more rows than `most` it is refused, or else `cut`.
+    """
+    wanted, nearest = {key(name) for name in required}, []
+    if isinstance(content, Table):
+        if wanted <= set(map(key, content.header)):
+            return replace(content, rows=limited(islice(content.rows, most if cut else None), most))
+        raise MissingColumns(f"it has the columns {content.header}, but needs {list(required)}.")
+    if not isinstance(content, Text):
+        raise MissingColumns(f"it is not a table with the columns {list(required)}.")
+    for delimiter in content.delimiters:
+        rows = split(content.text, delimiter)
+        for place, (_, cells, _) in enumerate(islice(rows, _ROWS_ABOVE_HEADER)):
+            header = header_cells(cells, delimiter)
+            if wanted <= set(map(key, header)):
+                below = (row for row in rows if row.cells != cells and not is_comment(row))
+                body = limited(islice(below, most if cut else None), most)
+                if len(body) > 1 and are_units(body[0].cells, body[-1].cells):
+                    body = body[1:]
+                if body and body[0].quoted and len(body[0].cells) == len(header) + 1:
+                    header = ["", *header]  # R gives its row names no column name
+                return Table(header, body, delimiter)
+            nearest.append((len(wanted & set(map(key, header))), -place, len(header), header))
+    found = f"The nearest is {max(nearest)[-1]}." if nearest else "It is empty."
+    raise MissingColumns(f"no line names the columns {list(required)}. {found}")
+
+
+def are_units(cells: list[str], usual: list[str]) -> bool:
+    """Whether `cells` give the units of rows like the `usual` one, and are not data with gaps."""
+    if any(readings(cell) or is_quantity(cell) for cell in cells):
+        return False
+    over_numbers = [cell for cell, value in zip(cells, usual) if readings(value)]
+    if any(cell and not is_gap(cell) for cell in over_numbers):
+        plain = any(map(_PLAINLY_A_UNIT.fullmatch, over_numbers))
+        return plain or all(map(_is_unit, filter(None, cells)))
+    over_text = [cell for cell, value in zip(cells, usual) if not readings(value) and cell]
+    dashes = "-" in over_numbers
+    return dashes and bool(over_text) and all(map(_PLAINLY_A_UNIT.fullmatch, over_text))
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_PLAINLY_A_UNIT.fullmatch(cell) or _UNIT.fullmatch(cell))
 
 
 def limited(rows: Iterable[Row], most: int | None) -> list[Row]:
@@ -196,7 +303,7 @@ def header_cells(cells: list[str], delimiter: str) -> list[str]:
     # numpy.savetxt starts its header with #, and so does a spreadsheet's error.
     first = cells[0] if is_gap(cells[0]) else cells[0].removeprefix("#").strip()
     kept = cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
-    return [unescaped(cell) for cell in kept]
+    return ["" if cell == "Unnamed: 0" else unescaped(cell) for cell in kept]  # pandas' index
 
 
 def is_comment(row: Row) -> bool:

@@ -3,8 +3,13 @@
 import codecs
 import csv
 import io
+import os
+import shutil
+import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from lfi_torch.tables.numbers import format_number
@@ -30,8 +35,6 @@ class Row(NamedTuple):
 
 def decode(data: bytes, expected: Sequence[str]) -> str:
     """The text. Numbers read alike in every legacy code page; the `expected` names choose one."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY")):
-        raise ValueError("it is a workbook, an archive or a binary array. Save it as CSV.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
@@ -43,8 +46,11 @@ def decode(data: bytes, expected: Sequence[str]) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
 
 
-def split(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything. A space as `delimiter` stands for any run of blanks."""
+def split(text: str, delimiter: str, empty: bool = False) -> Iterator[Row]:
+    """The rows that hold anything, or else the `empty` ones.
+
+    A space as `delimiter` stands for any run of blanks.
+    """
     latest = ""
 
     def lines() -> Iterator[str]:
@@ -57,7 +63,8 @@ def split(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
-            if any(cells) or latest == '""':  # pandas writes a gap in a lone column like that
+            filled = any(cells) or latest == '""'  # pandas writes a gap in a lone column like that
+            if filled != empty:
                 yield Row(reader.line_num, cells, latest[:1] == '"' != latest[-1])
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num} cannot be split into cells ({error}).") from None
@@ -73,6 +80,26 @@ def unescaped(cell: str) -> str:
     return (
         cell[1:] if cell.startswith("'") and cell.lstrip("'").startswith(_FORMULA_STARTS) else cell
     )
+
+
+@contextmanager
+def replaced(path: str | os.PathLike[str]) -> Iterator[TextIO]:
+    """A text file that takes the place of `path` only once all of it is written."""
+    if os.path.exists(path) and not os.path.isfile(path):  # such as a pipe
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            yield file
+        return
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".lfi-") as folder:
+        with open(draft := Path(folder) / "draft", "w", encoding="utf-8", newline="") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[float | str]]) -> None:

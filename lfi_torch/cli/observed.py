@@ -1,0 +1,145 @@
+"""The `observed` key of a config, as bare numbers and with its labels."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jsonargparse import Namespace
+
+from lfi_torch.problem.naming import OutputNaming
+from lfi_torch.tables.keys import index_of, key_columns
+from lfi_torch.tables.reading import Observations, read_observations
+from lfi_torch.tables.text import key
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One reading of the observed data.
+
+    Attributes:
+        values: (rows, columns) from a table; or data of any other shape, as they are.
+        header: the names of those columns.
+        others: name -> values (rows,), of the columns that the noise names.
+        censored: (rows, columns), -1 for a cell such as "<0.5", 1 for ">100", else 0.
+        labelled: whether the problem is given the labels.
+        index: the rows' labels, if they have any.
+        layout: all the columns of numbers, with those that have become the index.
+    """
+
+    values: Any
+    header: list[str] = field(default_factory=list)
+    others: dict[str, Any] = field(default_factory=dict)
+    censored: np.ndarray | None = None
+    labelled: bool = False
+    index: Any = None
+    layout: list[str] = field(default_factory=list)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether `values` are rows and columns."""
+        return bool(self.header)
+
+    @property
+    def named(self) -> bool:
+        """Whether it is a table with a name over each column."""
+        return self.is_table and all(self.header)
+
+    def data(self, iid: bool, keyed: bool) -> Any:
+        """What `Problem` takes. If the noise is `keyed` by column, they keep their names."""
+        by_column = keyed and self.named and (self.index is None or len(self.header) > 1)
+        if not self.is_table or (iid and not by_column):
+            return self.values
+        if not self.labelled and not by_column:
+            return self.values.reshape(-1) if 1 in self.values.shape else self.values
+        import pandas as pd
+
+        if self.index is None and len(self.values) == 1 and not iid:
+            return pd.Series(self.values[0], self.header)
+        frame = pd.DataFrame(self.values, self.index, self.header if self.named else None)
+        return frame.iloc[:, 0] if len(self.header) == 1 and not by_column else frame
+
+    def naming(self, config: Namespace) -> OutputNaming:
+        """What gives an output the names and the columns of this reading."""
+        keys = () if self.index is None else tuple(name or "" for name in self.index.names)
+        names = self.header if self.named else config.columns or []
+        texts = self.index is not None and self.index.inferred_type == "string"
+        return OutputNaming(
+            tuple(names),
+            keys,
+            tuple(self.layout),
+            tuple(self.index.unique()) if texts else (),
+            self.values.shape[config.iid :] if isinstance(self.values, np.ndarray) else None,
+            self.labelled,
+            chosen=config.columns is not None,
+            summarised=bool(config.summary) and not config.noise,
+            printed=config.command is not None and not config.iid,
+        )
+
+
+def readings_of(
+    config: Namespace, besides: list[str], censored: bool, most: int | None
+) -> list[Observed]:
+    """The data as bare numbers; and then with their labels, if they have any."""
+    if not isinstance(path := config.observed, Path):
+        if config.index:
+            raise ValueError("index names columns of a table, but observed is not a file.")
+        values = _with_gaps(path)
+        with suppress(TypeError, ValueError):  # a summary may take any list
+            values = np.array(values, dtype=float) if isinstance(values, list) else values
+        return [Observed(values)]
+    found = read_observations(
+        path,
+        config.columns,
+        gaps=config.skip_missing,
+        censored=censored,
+        besides=besides,
+        index=config.index or (),
+        most=most,
+    )
+    bare = Observed(found.values, found.header, found.others, found.censored)
+    if found.table is None or config.iid or config.index == []:
+        return [bare]
+    try:
+        labelled = _labelled(bare, found, config)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+    return [bare] if labelled is None else [bare, labelled]
+
+
+def _labelled(bare: Observed, found: Observations, config: Namespace) -> Observed | None:
+    table = found.table
+    assert table is not None
+    if config.index:
+        keys = table.columns(config.index)
+    else:
+        keys = key_columns(table, table.columns([*(config.columns or []), *found.others]))
+        if {key(table.header[i]) for i in keys} >= set(map(key, bare.header)) and bare.named:
+            keys = [i for i in keys if table.header[i] not in bare.header]  # the times are the data
+    labels = [table.header[i] for i in keys]
+    kept = [i for i, name in enumerate(bare.header) if not name or name not in labels]
+    if not keys and (not bare.named or len(kept) == 1):
+        return None
+    numeric = [name for i, name in enumerate(table.header) if name and not table.is_text(i)]
+    return replace(
+        bare,
+        values=bare.values[:, kept],
+        header=[bare.header[i] for i in kept],
+        censored=None if bare.censored is None else bare.censored[:, kept],
+        labelled=True,
+        index=index_of(table, keys) if keys else None,
+        layout=[name for name in numeric if name in (*labels, *bare.header)]
+        if config.index or config.columns
+        else bare.header,
+    )
+
+
+def _with_gaps(values: Any) -> Any:
+    """Nested lists and dicts, with NaN in place of YAML's null."""
+    if isinstance(values, list):
+        return [_with_gaps(value) for value in values]
+    if isinstance(values, dict):
+        return {name: _with_gaps(value) for name, value in values.items()}
+    return math.nan if values is None else values

@@ -1,0 +1,235 @@
+"""A file with the outputs of many runs: a wide table, a long one, or arrays."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lfi_torch.tables.arrays import (
+    is_text,
+    name_among,
+    named_arrays,
+    numbers_in,
+    take_axes,
+    with_axis,
+)
+from lfi_torch.tables.keys import index_of, key_columns
+from lfi_torch.tables.table import BOOKKEEPING, MissingColumns, Table, TooManyRows, table_with
+from lfi_torch.tables.text import key
+
+MOST_LONG_ROWS = 5_000_000  # of a long table, whose cells are all held as text while it is read
+_MOST_SPARSE = 10  # places in the runs' common grid for each row of a long table
+
+
+class Runs(NamedTuple):
+    """The runs in a file.
+
+    Attributes:
+        names: of the d numbers that identify a run, such as its parameters.
+        inputs: (n, d), their values.
+        outputs: (n, k), flattened.
+        example: one output with its shape and labels; None for the rows of a wide table.
+        errors: (n,), the text in the column `error`.
+    """
+
+    names: list[str]
+    inputs: np.ndarray
+    outputs: np.ndarray
+    example: Any
+    errors: list[str]
+
+
+class Choice(NamedTuple):
+    """Which columns or arrays are wanted.
+
+    Attributes:
+        names: those that identify a run.
+        optional: more of those, which the file may lack.
+        ignored: those that are no outputs.
+        columns: the outputs; by default all the rest.
+        usual: the outputs and their order, if the file has them all.
+        index: those that label an output's values; by default its times, dates and text.
+    """
+
+    names: Sequence[str]
+    optional: Sequence[str] = ()
+    ignored: Sequence[str] = ()
+    columns: Sequence[str] | None = None
+    usual: Sequence[str] = ()
+    index: Sequence[str] | None = None
+
+
+def table_of_runs(content: Any, required: Sequence[str], choice: Choice, most: int | None) -> Table:
+    """The table with the `required` columns. A wide one is refused once it passes `most` rows."""
+    try:
+        return table_with(content, required, most)
+    except TooManyRows as error:
+        start = table_with(content, required, most, cut=True)
+        names = list(choice.names)
+        if not _groups_and_keys(start, names, [*names, *choice.ignored, "error"], choice)[1]:
+            raise error
+    return table_with(content, required, MOST_LONG_ROWS)
+
+
+def runs_in_table(table: Table, choice: Choice) -> Runs:
+    """One run for each row; or for each group of rows, if times or keys tell those apart."""
+    names = [*choice.names, *(name for name in choice.optional if table.find(name) is not None)]
+    besides = [*names, *choice.ignored, "error"]
+    errors = [""] * len(table.rows) if "error" in names else table.text("error")
+    groups, keys = _groups_and_keys(table, names, besides, choice)
+    besides += [table.header[i] for i in keys]
+    if keys and choice.columns is None and not _has_all(table, choice.usual):
+        results = table.other_columns(besides)
+    else:
+        results = table.value_columns(choice.columns, besides, choice.usual)
+    values = table.numbers(table.columns(names) + results, required=len(names))
+    inputs, outputs = np.hsplit(values, [len(names)])
+    if not keys:
+        return Runs(names, inputs, outputs, None, errors)
+    import pandas as pd
+
+    first = np.unique(groups, return_index=True)[1]
+    labels = index_of(table, keys)
+    index = labels.unique()
+    if index.nlevels == 1 and index.dtype.kind in "iufMm":
+        index = index.sort_values()
+    places = index.get_indexer(labels)
+    if (repeated := pd.Index(groups * len(index) + places).duplicated()).any():
+        row = int(repeated.argmax())
+        raise ValueError(
+            f"line {table.rows[row].line} repeats {labels[row]} for the same run. Tell the runs "
+            "apart with a column called run."
+        )
+    if len(first) * len(index) > _MOST_SPARSE * len(table.rows):
+        raise ValueError(
+            f"its runs have different {[table.header[i] for i in keys]}, {len(index):,} in all. "
+            "Give every run's output at the same ones."
+        )
+    whole = np.full((len(first), len(index), len(results)), np.nan)
+    whole[groups, places] = outputs
+    example = pd.DataFrame(whole[0], index, [table.header[i] for i in results])
+    example = example.iloc[:, 0] if len(results) == 1 else example
+    texts = {group: text for group, text in zip(groups.tolist(), errors) if text}
+    errors = [texts.get(group, "") for group in range(len(first))]
+    return Runs(names, inputs[first], whole.reshape(len(first), -1), example, errors)
+
+
+def _has_all(table: Table, names: Sequence[str]) -> bool:
+    return bool(names) and all(table.find(name) is not None for name in names)
+
+
+def _groups_and_keys(
+    table: Table, names: list[str], besides: list[str], choice: Choice
+) -> tuple[np.ndarray, list[int]]:
+    """The number of each row's run, and the columns that label a run's rows; none if it is wide."""
+    counters = [i for name in BOOKKEEPING[:3] if (i := table.find(name)) is not None]
+    named = table.columns(names)
+    numbers: dict[tuple[str, ...], int] = {}
+    by = list(dict.fromkeys(named if "id" in names else counters[:1] + named))
+    groups = [numbers.setdefault(run, len(numbers)) for run in zip(*map(table.cells, by))]
+    if len(numbers) == len(table.rows) or choice.index == [] or not by:
+        return np.array(groups), []
+    if choice.index and _has_all(table, choice.index):
+        return np.array(groups), table.columns(choice.index)
+    taken = [*besides, *BOOKKEEPING, *(choice.columns or choice.usual)]
+    longest = Counter(groups).most_common(1)[0][0]
+    one_run = replace(table, rows=[row for row, own in zip(table.rows, groups) if own == longest])
+    keys = key_columns(one_run, [i for name in taken if (i := table.find(name)) is not None])
+    # Replicates in a wide table may differ in a time stamp, but that does not recur in other runs.
+    labels = set(zip(*map(table.cells, keys)))
+    recur = len(labels) * len(numbers) <= 2 * len(table.rows) >= 3 * len(numbers)
+    recur |= bool(counters) and not all(map(table.is_text, keys))
+    distinct = len(set(zip(*map(one_run.cells, keys))))
+    # Without a column that counts the runs, repeated labels may be replicates of a wide table.
+    clear = distinct == len(one_run.rows) or any(not table.is_text(i) for i in keys)
+    return np.array(groups), keys if recur and clear else []
+
+
+def runs_in_arrays(content: Any, choice: Choice) -> Runs:
+    """The runs along the first axis of arrays, or along the inputs' dimension of a Dataset."""
+    names = list(choice.names)
+    if isinstance(content, np.ndarray):
+        if content.ndim != 2 or content.shape[1] <= len(names):
+            raise ValueError(
+                f"it is an array of shape {content.shape}, but needs a row for each run, with "
+                f"{names} and then the outputs."
+            )
+        inputs, outputs = np.hsplit(numbers_in(content, "it"), [len(names)])
+        return Runs(names, inputs, outputs, None, [""] * len(inputs))
+    arrays = named_arrays(content)
+    known = arrays | {str(name): part for name, part in getattr(content, "coords", {}).items()}
+    found, used = _inputs(known, names, choice.optional)
+    names, source = list(found), known[used[0]]
+    if len({part.shape for part in found.values()}) != 1 or source.ndim == 0:
+        raise ValueError(f"{names} must each have one value for every run.")
+    inputs = np.column_stack(list(found.values()))
+    errors = known.get("error") if "error" not in names else None
+    texts = (
+        [""] * len(inputs) if errors is None else [str(e or "") for e in np.asarray(errors).flat]
+    )
+    skipped = {*map(key, [*used, *choice.ignored, *BOOKKEEPING, "error", "names"])}
+    arrays = {name: part for name, part in arrays.items() if key(name) not in skipped}
+    axes = take_axes(arrays, choice.index or (), choice.columns or (), axis=1)
+    for wanted in (choice.columns, choice.usual):
+        if wanted and all(name_among(arrays, name) for name in wanted):
+            arrays = {name: arrays[str(name_among(arrays, name))] for name in wanted}
+            break
+        if wanted and wanted is choice.columns:
+            raise MissingColumns(f"it has {list(arrays)}, but needs {list(wanted)}.")
+    parts = {}
+    for name, part in arrays.items():
+        if hasattr(part, "dims") and source.dims[0] in part.dims:
+            part = part.transpose(source.dims[0], ...)
+        if is_text(part):
+            continue
+        if isinstance(part, dict) or part.shape[:1] != (len(inputs),):
+            raise ValueError(
+                f"{name} does not have a row for each of the {len(inputs)} runs. Transpose it or "
+                "leave it out, or list the outputs as columns."
+            )
+        parts[name] = numbers_in(part, name)
+    if not parts or not len(inputs):
+        raise ValueError(f"it has no outputs besides {names}.")
+    outputs = np.hstack([np.asarray(part).reshape(len(inputs), -1) for part in parts.values()])
+    example = {name: with_axis(part[0], axes) for name, part in parts.items()}
+    return Runs(names, inputs, outputs, example if len(parts) > 1 else example.popitem()[1], texts)
+
+
+def _inputs(
+    arrays: dict[str, Any], names: list[str], optional: Sequence[str]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The values (n,) of each name, and the arrays that they came from."""
+    if (own := name_among(arrays, "theta")) and "theta" not in names and "theta[0]" not in names:
+        theta = numbers_in(arrays[own], own)
+        labels = arrays.get("names")
+        if getattr(theta, "ndim", 0) == 2 and hasattr(theta, "dims"):
+            labels = theta.coords.get(theta.dims[1], labels)
+        table = np.asarray(theta).reshape(len(theta), -1)
+        stated = np.asarray(labels).astype(str).tolist() if labels is not None else names
+        stated = stated if labels is None or is_text(labels) else names
+        stated = stated or [f"theta[{i}]" for i in range(table.shape[1])]
+        if len(stated) != table.shape[1]:
+            raise ValueError(f"theta has shape {np.shape(theta)}, but the parameters are {stated}.")
+        return dict(zip(stated, table.T)), [own]
+    found, used = {}, []
+    for name in [*names, *optional]:
+        stem, _, place = name.removesuffix("]").partition("[")
+        if own := name_among(arrays, name):
+            found[name] = np.asarray(numbers_in(arrays[own], own))
+        elif place.isdigit() and (own := name_among(arrays, stem)):
+            whole = np.asarray(numbers_in(arrays[own], own))
+            if whole.ndim < 2 or whole[0].size <= int(place):
+                raise ValueError(f"{own} has shape {whole.shape}, and so no entry {name}.")
+            found[name] = whole.reshape(len(whole), -1)[:, int(place)]
+        elif name in names:
+            raise MissingColumns(f"it has {list(arrays)}, but needs {name!r}, or theta.")
+        used += [own] if own else []
+    if not found:
+        raise MissingColumns(f"it has {list(arrays)}. Say which of them are the parameters.")
+    count = max(part.size for part in found.values())
+    fixed = {
+        name: np.full(count, found[name]) for name in optional if not np.ndim(found.get(name, []))
+    }
+    return found | fixed, used
