@@ -27,7 +27,7 @@ from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.problem.arrays import Array, as_array
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
-from lfi_torch.tables.text import write_table
+from lfi_torch.tables.text import replaced, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -198,7 +198,7 @@ class Posterior(ABC):
     ) -> None:
         """Write `n` draws, under a header of the parameters' names."""
         rows = self.sample(n, seed).tolist()
-        with open(path, "w", encoding="utf-8", newline="") as file:
+        with replaced(path) as file:
             write_table(file, self.names, rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -132,7 +132,7 @@ class Command(Simulator):
         suited._unused = excused
         return suited
 
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, **inputs: Any) -> Any:
         """Run the program once, at the single row of `theta` (1, d).
 
         The `inputs`, which are numbers or text, fill the placeholders of their names.
@@ -209,7 +209,7 @@ def _placed(option: str, files: Files, home: Path) -> list[tuple[str, Path]]:
         pairs = [
             (None, f) for f in ([files] if isinstance(files, str | os.PathLike) else files or [])
         ]
-    placed = []
+    placed: list[tuple[str, Path]] = []
     for target, name in pairs:
         if not (source := home / Path(str(name)).expanduser()).exists():
             raise ValueError(f"{option} {source} does not exist.")

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,7 +99,7 @@ def read_table(
             table = _table(content, choice, most)
             about = _annotations(table)
             if names is None:
-                choice = choice._replace(names=about.get("names") or _other_names(table, columns))
+                choice = replace(choice, names=about.get("names") or _other_names(table, columns))
             runs = runs_in_table(table, choice)
         else:
             runs = runs_in_arrays(content, choice)

@@ -72,11 +72,10 @@ def read_observations(
         if not isinstance(content, Text | Table):
             values, others = chosen_arrays(content, names, besides, index)
             return Observations(values, [], others)
-        table = content
-        if required:
-            table = table_with(content, required, most)
-        elif isinstance(content, Text):
+        if isinstance(content, Text) and not required:
             table = found_table(content, gaps or censored, most, path)
+        else:
+            table = table_with(content, required, most)
         if not table.rows:
             raise ValueError("it holds no numbers.")
         taken = table.columns([*besides, *index])

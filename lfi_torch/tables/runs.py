@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,8 @@ class Runs(NamedTuple):
     errors: list[str]
 
 
-class Choice(NamedTuple):
+@dataclass(frozen=True)
+class Choice:
     """Which columns or arrays are wanted.
 
     Attributes:
