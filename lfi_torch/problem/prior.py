@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -53,6 +53,8 @@ class Prior:
         torch.Size([5, 2])
     """
 
+    most_parameters: ClassVar[float] = MAX_PARAMETERS
+
     def __init__(
         self,
         distribution: Any,
@@ -62,18 +64,19 @@ class Prior:
     ) -> None:
         factors, signature = read_prior(distribution)
         own_names = [name for factor in factors for name in factor.names]
-        self.names = _checked_names(own_names if names is None else names, len(own_names))
+        place = {name: i for i, name in enumerate(own_names)}
+        self.names = self._checked_names(own_names if names is None else names, len(own_names))
         self.signature = signature if names is None else _renamed(signature, own_names, self.names)
         self.fixed = dict(signature.fixed)
-        self.periodic = [self.names[own_names.index(n)] for f in factors for n in f.periodic]
+        self.periodic = [self.names[place[n]] for f in factors for n in f.periodic]
         self.discrete = torch.tensor([flag for factor in factors for flag in factor.discrete])
         # Work goes in order of name, so that no result depends on how a dict was written.
         self._factors = [
-            (factor, [own_names.index(name) for name in factor.names])
+            (factor, [place[name] for name in factor.names])
             for factor in sorted(factors, key=lambda factor: factor.names)
         ]
         self._densities = batched(self._factors)
-        self._simplices = [[own_names.index(n) for n in g] for f in factors for g in f.simplices]
+        self._simplices = [[place[n] for n in g] for f in factors for g in f.simplices]
         implied = {group[-1] for group in self._simplices}
         self._free = [i for _, columns in self._factors for i in columns if i not in implied]
         self._constraint = None if constraint is None else _on_arrays(constraint, self.signature)
@@ -84,7 +87,7 @@ class Prior:
         )
         self.quantiles = self._quantiles()
         atoms = {
-            self._free.index(own_names.index(name)): values
+            self._free.index(place[name]): values
             for factor in factors
             for name, values in factor.atoms.items()
         }
@@ -137,6 +140,13 @@ class Prior:
             return self._allowed(n, lambda m: self._at_levels(sobol(m, self.dimension, seed)))
         pool = self.draw(max(_PROBES, 1 << n.bit_length()), generator)
         return pool[stratified_order(pool[:, self._free])[:n]]
+
+    def at_levels(self, levels: Tensor) -> Tensor:
+        """Each parameter's marginal quantiles (n, d) at `levels` (n, d); if need be, of draws."""
+        if self._constraint is None and all(factor.quantile for factor, _ in self._factors):
+            return self._at_levels(levels)
+        draws = self.draw(min(_PROBES, int(_MOST_PROPOSALS * self._acceptance)), seeded(0))
+        return draws.sort(0).values.gather(0, (levels * (len(draws) - 1)).round().long())
 
     @property
     def dimension(self) -> int:
@@ -195,6 +205,18 @@ class Prior:
         slope = ((ahead - behind) / 2e-6).nan_to_num(0, 0, 0)
         return here[..., 0] + (slope * (x - x.detach())).sum(-1)
 
+    def _checked_names(self, names: Sequence[str], count: int) -> list[str]:
+        if not 0 < count <= self.most_parameters:
+            raise ValueError(
+                f"prior has {count} parameters to infer; the limit is 1 to {MAX_PARAMETERS}. A "
+                "distribution frees a parameter, and a number fixes it."
+            )
+        if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+            raise TypeError(f"The prior's names must be a list of non-empty strings; got {names!r}.")
+        if len(set(names)) != count or len(names) != count:
+            raise ValueError(f"The prior needs {count} different names; got {list(names)}.")
+        return list(names)
+
     def _unconstrained(self, n: int, generator: Generator) -> Tensor:
         theta = torch.empty(n, len(self.names), dtype=torch.float64)
         for factor, columns in self._factors:
@@ -232,11 +254,7 @@ class Prior:
         return share
 
     def _quantiles(self) -> Tensor:
-        if self._constraint is None and all(factor.quantile for factor, _ in self._factors):
-            quantiles = self._at_levels(LEVELS[:, None].expand(-1, self.dimension))
-        else:
-            draws = self.draw(min(_PROBES, int(_MOST_PROPOSALS * self._acceptance)), seeded(0))
-            quantiles = draws.quantile(LEVELS, dim=0, interpolation="nearest")
+        quantiles = self.at_levels(LEVELS[:, None].expand(-1, len(self.names)))
         for name, column, whole in zip(self.names, quantiles.T, self.discrete):
             if not column.isfinite().all() or not (whole or column[4] > column[2]):
                 raise ValueError(
@@ -264,19 +282,6 @@ class PriorFactor(Factor):
     def log_prob(self, values: Tensor) -> Tensor:
         """The log density (n,) of `values` (n, d)."""
         return self._prior.log_prob(values)
-
-
-def _checked_names(names: Sequence[str], count: int) -> list[str]:
-    if not 0 < count <= MAX_PARAMETERS:
-        raise ValueError(
-            f"prior has {count} parameters to infer; the limit is 1 to {MAX_PARAMETERS}. A "
-            "distribution frees a parameter, and a number fixes it."
-        )
-    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
-        raise TypeError(f"The prior's names must be a list of non-empty strings; got {names!r}.")
-    if len(set(names)) != count or len(names) != count:
-        raise ValueError(f"The prior needs {count} different names; got {list(names)}.")
-    return list(names)
 
 
 def _on_arrays(constraint: Callable[..., Any], signature: Signature) -> Callable[[Tensor], Tensor]:

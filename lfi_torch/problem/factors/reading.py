@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from lfi_torch._utils.arguments import optional_module
 from lfi_torch.problem.arrays import as_array, require_finite
+from lfi_torch.problem.experiments import Varying
 from lfi_torch.problem.factors.base import Factor
 from lfi_torch.problem.factors.of_scipy import scipy_factor
 from lfi_torch.problem.factors.of_torch import TorchFactor
@@ -64,6 +65,12 @@ def _joint(distribution: Any) -> Factor:
 def _factor(name: str, part: Any) -> Factor:
     if isinstance(part, Factor):
         return part
+    if isinstance(part, Varying):
+        raise ValueError(
+            f"prior[{name!r}] is Varying, which needs experiments to vary between. Give "
+            "lfi.Problem this prior as a plain dict, and a dict of lfi.Experiment as observed; or "
+            "give the parameter an ordinary distribution."
+        )
     factor = TorchFactor(name, part) if isinstance(part, Distribution) else scipy_factor(name, part)
     if factor is None:
         raise TypeError(
