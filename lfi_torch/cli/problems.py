@@ -23,7 +23,7 @@ from lfi_torch.problem.summaries import MAX_SUMMARIES
 from lfi_torch.running.identity import as_stored, problem_difference
 from lfi_torch.running.interface import Method
 from lfi_torch.running.store import Store
-from lfi_torch.tables.table import MissingColumns, TooManyRows
+from lfi_torch.tables.table import MissingColumns, MissingValue, TooManyRows
 
 
 def build_problem(config: Namespace, simulator: bool) -> Problem:
@@ -114,6 +114,9 @@ def _readings(config: Namespace, prior: Prior, texts: dict[Any, NoiseText]) -> l
         bare, *labelled = readings_of(config, names, censored, _most_rows(config))
     except TooManyRows as error:
         raise ValueError(f"{error} Reduce the data with a summary, or use AVO.") from None
+    except MissingValue as error:
+        advice = "" if config.skip_missing else " If that is a gap, add skip_missing: true."
+        raise ValueError(f"{error}{advice}") from None
     except MissingColumns as error:
         if not names:
             raise

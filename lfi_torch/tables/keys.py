@@ -89,6 +89,9 @@ def _labels(table: Table, column: int) -> Any:
         return _dates(cells, "%Y%m%d") or cells
     if (name in DATE_NAMES or not name) and all(re.fullmatch(r"\d{13}", cell) for cell in cells):
         return pd.to_datetime(list(map(int, cells)), unit="ms")  # as pandas writes them in JSON
+    if name in DATE_NAMES and all(re.fullmatch(r"[2-6]\d{4}(\.\d+)?", cell) for cell in cells):
+        days = pd.to_timedelta(list(map(float, cells)), unit="D").round("s")
+        return pd.Timestamp("1899-12-30") + days  # as a spreadsheet counts them
     if all(map(readings, cells)):
         numbers = table.numbers([column], required=1)[:, 0]
         whole = all(re.fullmatch(r"-?\d{1,15}", cell) for cell in cells)

@@ -12,6 +12,8 @@ _START = re.compile(
     r"\s*(\{|((np\.)?array|tensor|c)?[\[(][\s\[(]*([-+.]?\d|[\"'{\]]|np\.|null|None|nan\b))", re.I
 )
 _CALL = re.compile(r"^((?:np\.)?array|tensor|c)(?=\()|np\.(?:float|int)\d+(?=\()|, *dtype=[\w.]+")
+_PREAMBLE = re.compile(r"\s*((#|//|```).*\n\s*)+[\[{]")
+_COMMENT = re.compile(r"^ *(#|//|```).*", re.M)
 _R_POSITION = re.compile(r"^ *\[\d+\](?= +\S)", re.M)
 _R_VECTOR = re.compile(r"\s*\[1\] +\S")
 _PRINTED_ARRAY = re.compile(r"([-+\d.eE\s,\[\]()]|nan|NA|inf)*")
@@ -21,6 +23,8 @@ _LABEL = re.compile(r"[-+]?\.?\d")  # a key that is a number or a date labels a 
 
 def parse_nested(text: str) -> Any:
     """The list or dict that `text` spells; None if it is a table, or anything else."""
+    if _PREAMBLE.match(text):
+        text = _COMMENT.sub("", text)
     if _R_VECTOR.match(text) and _PRINTED_ARRAY.fullmatch(text):
         text = f"[{_R_POSITION.sub('', text)}]"
     if not _START.match(text):

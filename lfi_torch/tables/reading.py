@@ -195,6 +195,8 @@ def _numeric_part(rows: list[Row], delimiter: str, gaps: bool) -> Table | None:
         if place > 1 and are_units(rows[place - 1].cells, usual):
             break
         place -= 1
+    if place > 1 and _is_faulty_data(rows[place - 1].cells, rows[place - 2].cells, usual):
+        place -= 1
     if _is_pandas_header(rows[place].cells):
         place += 1
     if not (body := [row for row in rows[place:] if not is_comment(row)]):
@@ -239,6 +241,14 @@ def _has_gaps(cells: list[str], usual: list[str]) -> bool:
     """Whether `cells` are data like the `usual` row, with gaps where they lack its numbers."""
     values = [cell for cell, other in zip(cells, usual) if is_value(other)]
     return len(cells) == len(usual) and all(map(is_value, values))
+
+
+def _is_faulty_data(cells: list[str], above: list[str], usual: list[str]) -> bool:
+    """Whether `cells` are a label and a slip such as "about 3", under the real header `above`."""
+    values = [cells[i] for i in _numeric(usual)] if len(cells) == len(usual) else []
+    slips = [cell for cell in values if any(map(readings, cell.split()))]
+    is_header = len(above) == len(usual) and all(above) and not _numeric(above)
+    return is_header and 0 < len(slips) == len(values) < len(usual)
 
 
 def _is_pandas_header(cells: list[str]) -> bool:

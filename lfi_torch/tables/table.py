@@ -18,6 +18,7 @@ from lfi_torch.tables.numbers import (
     decimal_mark,
     is_gap,
     is_quantity,
+    is_value,
     parse_number,
     readings,
 )
@@ -36,6 +37,10 @@ _ROWS_ABOVE_HEADER = 100  # the most that are searched, for a header below a pre
 
 class MissingColumns(ValueError):
     """No line of a table names the columns that are needed."""
+
+
+class MissingValue(ValueError):
+    """A cell that needs a number has none."""
 
 
 class TooManyRows(ValueError):
@@ -182,7 +187,7 @@ class Table:
                 fix = f" For a censored observation, give the noise that limit, as in {limit}."
             raise ValueError(f"in {self._place(line, column)}, {error}.{fix}") from None
         if needed and not math.isfinite(value):
-            raise ValueError(
+            raise MissingValue(
                 f"{self._place(line, column)} needs a finite number, and has {cell!r}."
             )
         return value
@@ -281,9 +286,11 @@ def are_units(cells: list[str], usual: list[str]) -> bool:
     if any(cell and not is_gap(cell) for cell in over_numbers):
         plain = any(map(_PLAINLY_A_UNIT.fullmatch, over_numbers))
         return plain or all(map(_is_unit, filter(None, cells)))
-    over_text = [cell for cell, value in zip(cells, usual) if not readings(value) and cell]
-    dashes = "-" in over_numbers
-    return dashes and bool(over_text) and all(map(_PLAINLY_A_UNIT.fullmatch, over_text))
+    # Dashes alone could be gaps, unless the row also lacks the label that the others start with.
+    is_unlabelled = (
+        bool(usual[0]) and not is_value(usual[0]) and (not cells[0] or _is_unit(cells[0]))
+    )
+    return "-" in over_numbers and is_unlabelled
 
 
 def _is_unit(cell: str) -> bool:
@@ -317,5 +324,6 @@ def named_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        kind = type(error) if isinstance(error, TooManyRows | MissingColumns) else ValueError
+        kept = isinstance(error, TooManyRows | MissingColumns | MissingValue)
+        kind = type(error) if kept else ValueError
         raise kind(f"Cannot read {path}: {error}") from None
