@@ -18,16 +18,18 @@ from lfi_torch.methods.emulated.method import EmulatedLikelihood
 from lfi_torch.posterior.result import Posterior, bind
 from lfi_torch.posterior.stored import StoredPosterior
 from lfi_torch.problem.arrays import Array
-from lfi_torch.problem.axes import OutputMismatch
 from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.matching import OutputMismatch
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulation_files import holds_a_result, read_table
 from lfi_torch.problem.simulations import Simulations
+from lfi_torch.problem.summaries import Summariser
 from lfi_torch.running.driver import Driver
 from lfi_torch.running.execution import Execution
 from lfi_torch.running.interface import Conductor, Evaluator, Method, Setting
 from lfi_torch.running.job import listed_outputs, summarise
+from lfi_torch.running.screen import Screen
 from lfi_torch.running.stopping import Terminated
 from lfi_torch.running.store import Store
 from lfi_torch.running.table import SimulationTable
@@ -320,13 +322,10 @@ def load(directory: PathLike) -> StoredPosterior:
     with Store(path, write=False) as store, store.transaction():
         facts, arrays = store.facts(), store.arrays("posterior")
         stated = facts["problem"]
-        table = SimulationTable(
-            stated["names"],
-            np.shape(stated["observed"])[-1],
-            stated.get("fixed", {}),
-            Labels.from_json(stated.get("labels")),
-        )
+        observed, labels = np.atleast_2d(stated["observed"]), Labels.from_json(stated.get("labels"))
+        table = SimulationTable(stated["names"], observed.shape[1], stated.get("fixed", {}), labels)
         table.read(store)
+        Screen(table, stated["observed"]).update(final=True)
     ids = np.flatnonzero(table.done)
 
     def read_output(row: int) -> Array | None:
@@ -334,6 +333,10 @@ def load(directory: PathLike) -> StoredPosterior:
             return store.output(int(ids[row])) if row < len(ids) else None
 
     posterior = StoredPosterior(table.names, table.simulations(), arrays, read_output)
+    if labels is not None:
+        gaps, how = np.isnan(observed).all(0), stated.get("align")
+        summariser = Summariser(None, labels.shape, gaps, labels=labels, align=how)
+        posterior.simulations = posterior.simulations.widened(summariser)
     # The stored outputs can be set beside the data only if those are all there, and free of noise.
     comparable = not {"observed_digest", "noise"} & facts["problem"].keys()
     bind(posterior, None, np.array(facts["problem"]["observed"]) if comparable else None)
@@ -386,9 +389,10 @@ def _given(
     if simulations is None:
         return None
     if isinstance(simulations, str | os.PathLike):
-        simulations = read_simulations(
-            simulations, problem.prior, most=method.capabilities.most_simulations
-        )
+        labels, most = problem.summariser.stored_labels, method.capabilities.most_simulations
+        keys = {} if labels is None else labels.by_key()
+        order = [str(key) for key in keys] if len(keys) == problem.summariser.size else []
+        simulations = read_simulations(simulations, problem.prior, usual_order=order, most=most)
     if not isinstance(simulations, Simulations):
         raise TypeError(
             f"simulations must be lfi.Simulations(theta, summaries), or the path of a CSV file "

@@ -171,8 +171,7 @@ def _with_simulated_data(
     if problem.noise is not None:
         levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
         outputs = problem.noise.sample(levels, outputs.nan_to_num(), truth.expand(len(outputs), -1))
-    data = np.ma.masked_array(outputs.numpy()[draws], gaps)
-    return problem.restated(data.reshape(*data.shape[:-1], *problem.summariser.shape))
+    return problem.with_values(np.where(gaps, np.nan, outputs.numpy()[draws]))
 
 
 def _fault(ranks: Array) -> str:

@@ -19,7 +19,7 @@ def simulate_at(problem: Problem, theta: Tensor, seed: int, **options: Any) -> S
     run = infer(problem, _Listed(theta.numpy()), budget=len(theta), seed=seed, **options)
     if not torch.isin(run.simulations.theta, theta).all():
         raise ValueError("directory holds simulations at other parameters. Use a new one.")
-    return run.simulations
+    return run.simulations.aligned()
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ class MeasuredTerm(LatentTerm):
         filled, columns = outputs.where(~empty, PLACEHOLDER), torch.arange(outputs.shape[1])
         inputs = InputWarp(prior, unused).to(device)
         self.data = Data(inputs, theta, outputs, observed, columns, filled, observed, device)
-        self._blanks = _Blanks(empty)
+        self._blanks = Blanks(empty)
         self.fits, self._best = self._simulated_fits()
         best_output = filled[self.fits.argmax()]
         self._typical = noise.typical_output(observed, best_output)
@@ -161,7 +161,7 @@ class MeasuredTerm(LatentTerm):
         data = self.data
         if not self._blanks.empty.any():
             return self.surrogate
-        whole = Wrapped(self.surrogate, outputs=_Blanks(self._blanks.empty).to(data.device))
+        whole = Wrapped(self.surrogate, outputs=Blanks(self._blanks.empty).to(data.device))
         return whole.adopt(data.theta.to(data.device), data.raw_outputs.to(data.device))
 
     def draw_outputs(self, theta: Tensor, generator: Generator) -> Tensor:
@@ -245,7 +245,7 @@ class MeasuredTerm(LatentTerm):
         return curvature.where(usable, curvature[usable].median() if usable.any() else 1.0).rsqrt()
 
 
-class _Blanks(Fitted, Transform):
+class Blanks(Fitted, Transform):
     """Fills the outputs that are marked as `empty` (k,), and empties them again."""
 
     empty: Tensor

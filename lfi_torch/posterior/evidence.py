@@ -18,6 +18,7 @@ from torch import Generator
 
 from lfi_torch._utils.numerics import in_chunks
 from lfi_torch.posterior.smc import Population
+from lfi_torch.problem.alignment import same_order
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels, labelled_like
 from lfi_torch.problem.problem import Problem
@@ -78,7 +79,7 @@ class ComparedData:
             len(self.summary) == len(other.summary) and np.allclose(self.summary, other.summary)
         )
         ours, theirs = Labels.from_json(self.labels), Labels.from_json(other.labels)
-        same = self.digest == other.digest and (not ours or not theirs or ours.agrees_with(theirs))
+        same = self.digest == other.digest and (not ours or not theirs or same_order(ours, theirs))
         if not same and self.summary is None and other.summary is None:
             return (
                 "they were fitted to different data, or to the same data in another order, in "
@@ -150,7 +151,7 @@ def _probe(problem: Problem) -> list[float]:
     summariser = (problem.measurement or problem).summariser
     example = rows_of(problem.observed)[0] if problem.iid else problem.observed
     try:
-        values = observed_values(example, iid=False)
+        _, values = observed_values(example, iid=False)
         moved = np.roll(values, 1) + np.arange(values.size).reshape(values.shape) ** 2 % 5
         return np.nan_to_num(summariser(labelled_like(example, moved))).tolist()
     except Exception:  # the data are not numbers, or the user's summary refuses these

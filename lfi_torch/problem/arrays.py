@@ -1,5 +1,6 @@
 """The one conversion from whatever users hold their numbers in."""
 
+import datetime
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +10,11 @@ Array: TypeAlias = NDArray[Any]
 
 
 def as_array(value: Any, name: str) -> Array:
-    """A float64 copy of a number, list, array, tensor or pandas object."""
+    """A float64 copy of a number, list, array, tensor or pandas object. Times are in seconds."""
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+        return value.astype(np.float64, order="C")
+    if isinstance(value, float):
+        return np.array(value)
     if hasattr(value, "detach"):
         value = value.detach().cpu().numpy()
     elif isinstance(value, list | tuple) and any(
@@ -20,15 +25,43 @@ def as_array(value: Any, name: str) -> Array:
     if value is None:
         raise TypeError(f"{fix}; got None.")
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("complex values")
         if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        elif hasattr(value, "to_numpy") and hasattr(value, "isna"):  # pandas' NA is no float
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        return np.array(value, dtype=np.float64)
+            return np.where(np.ma.getmaskarray(value), np.nan, _floats(value.filled(0)))
+        return _floats(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{fix}; got a {type(value).__name__} ({error}).") from None
+
+
+def in_seconds(times: Array) -> Array:
+    """Durations, or dates since 1970, in seconds whatever their storage unit. NaT becomes NaN."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    return np.asarray(times / np.timedelta64(1, "s"))
+
+
+def _floats(value: Any) -> Array:
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise TypeError("complex values")
+    if array.dtype.kind in "Mm":
+        return in_seconds(array)
+    if array.dtype.kind == "O":  # pandas' NA and NaT, and Python's times, are no floats
+        return np.array([_float(item) for item in array.flat]).reshape(array.shape)
+    return np.array(array, np.float64, order="C")
+
+
+def _float(item: Any) -> float:
+    if item is None or type(item).__name__ in ("NAType", "NaTType"):
+        return np.nan
+    if isinstance(item, datetime.timedelta):
+        return item.total_seconds()
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        return item.timestamp()
+    if isinstance(item, datetime.date):
+        item = np.datetime64(item)
+    if isinstance(item, np.datetime64 | np.timedelta64):
+        return float(in_seconds(np.asarray(item)))
+    return float(item)
 
 
 def require_finite(values: Array, name: str, fix: str) -> None:

@@ -1,135 +1,225 @@
-"""Match the labels along one axis of some data to those of another. Workers import this."""
+"""The labels along one axis, in a form that hashes quickly and survives JSON.
 
-import itertools
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+Workers import this, so it avoids torch, and imports pandas only once there are labels to convert.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
-Axis = tuple[Hashable, ...] | None  # its labels, or None if it is only numbered from zero
+import numpy as np
 
+from lfi_torch.problem.arrays import Array, in_seconds
+from lfi_torch.tables.keys import is_time_name
 
-class OutputMismatch(ValueError):
-    """An output that cannot be compared with the observation: the problem is misstated."""
+NAMES, NUMBERS, DATES, INSTANTS, DURATIONS = "names", "numbers", "dates", "instants", "durations"
+SECONDS_A_DAY = 86_400
 
 
 @dataclass(frozen=True)
-class _StoredLabel:
-    """A number or a time, which a stored run holds as its text and its rank along the axis."""
+class Level:
+    """One column of labels.
 
-    text: str
-    rank: int | None
-
-    def __repr__(self) -> str:
-        return self.text
-
-    def __lt__(self, other: "_StoredLabel") -> bool:
-        return self.rank is not None and other.rank is not None and self.rank < other.rank
-
-
-def axes_of(data: Any) -> tuple[Axis, ...]:
-    """The labels along each axis of a pandas or xarray object; empty for any other."""
-    if hasattr(data, "dims") and hasattr(data, "indexes") and not hasattr(data, "data_vars"):
-        indexes = [data.indexes.get(dimension) for dimension in data.dims]
-    elif hasattr(data, "axes") and hasattr(data, "to_numpy"):
-        indexes = data.axes
-    else:
-        return ()
-    numbered = [index is None or index.tolist() == list(range(len(index))) for index in indexes]
-    return tuple(
-        None if plain else tuple(index.tolist()) for index, plain in zip(indexes, numbered)
-    )
-
-
-def permutation(own: Sequence[Hashable], other: Sequence[Hashable]) -> list[int] | None:
-    """Where each `own` label lies among the `other` ones; None unless both have the same labels.
-
-    Labels that print alike are the same, as 1 and "1" are, or a date and its ISO form.
+    Attributes:
+        kind: `INSTANTS` are dates with a time zone.
+        data: the names; or the bytes of float64 values, which for times are seconds.
+        form: "int" or "float32" for such numbers, and the zone of instants.
     """
-    for first, second in ((own, other), (list(map(_text, own)), list(map(_text, other)))):
-        if len(set(first)) == len(first) == len(second) and set(first) == set(second):
-            places = {label: place for place, label in enumerate(second)}
-            return [places[label] for label in first]
-    return None
+
+    kind: str
+    data: tuple[str, ...] | bytes
+    name: str | None = None
+    form: str = ""
+
+    @classmethod
+    def of(cls, index: Any) -> "Level":
+        """The labels in a pandas Index of one level."""
+        name = None if index.name is None else str(index.name)
+        index = _typed(index)
+        code = index.dtype.kind
+        if code in "Mm":
+            zone = getattr(index, "tz", None)
+            kind = DURATIONS if code == "m" else DATES if zone is None else INSTANTS
+            naive = index if zone is None else index.tz_convert(None)
+            return cls(kind, in_seconds(naive.to_numpy()).tobytes(), name, str(zone or ""))
+        if code in "iuf":
+            form = "int" if code != "f" else "float32" if index.dtype.itemsize < 8 else ""
+            return cls(NUMBERS, index.to_numpy(float, na_value=np.nan).tobytes(), name, form)
+        return cls(NAMES, tuple(map(str, index.tolist())), name)
+
+    @property
+    def values(self) -> Array:
+        """The labels (n,): text, or floats."""
+        data = self.data
+        return np.frombuffer(data) if isinstance(data, bytes) else np.array(data, dtype=object)
+
+    def take(self, places: Array) -> "Level":
+        """The labels at these `places`."""
+        values = self.values[places]
+        return replace(self, data=tuple(values) if self.kind == NAMES else values.tobytes())
+
+    def index(self) -> Any:
+        """The labels as a pandas Index."""
+        import pandas as pd
+
+        values = self.values
+        if self.kind in (NAMES, NUMBERS):
+            exact = self.kind == NUMBERS and self.form and not np.isnan(values).any()
+            return pd.Index(values.astype(self.form) if exact else values, name=self.name)
+        unit = "timedelta64[us]" if self.kind == DURATIONS else "datetime64[us]"
+        index = pd.Index(np.rint(values * 1e6).astype(unit), name=self.name)
+        if self.kind != INSTANTS:
+            return index
+        try:
+            return index.tz_localize("UTC").tz_convert(self.form)
+        except (KeyError, ValueError):  # a zone with no portable name; the instants are the same
+            return index.tz_localize("UTC")
+
+    def spelling(self, kind: str) -> "Level | None":
+        """The numbers or times, of about this `kind`, that these names spell; or None."""
+        import pandas as pd
+
+        try:
+            if kind == NUMBERS:
+                return Level.of(pd.Index(self.values.astype(float), name=self.name))
+            if kind == DURATIONS:
+                return Level.of(pd.to_timedelta(self.index()))
+            zoned = pd.Timestamp(self.data[0]).tz is not None
+            return Level.of(pd.to_datetime(self.index(), format="ISO8601", utc=zoned))
+        except (ValueError, TypeError, IndexError, OverflowError):
+            return None
 
 
-def required_permutation(
-    own: Sequence[Hashable], other: Sequence[Hashable], name: str
-) -> list[int]:
-    """As `permutation`, but labels that differ are refused. `name` is that of the other data."""
-    if (order := permutation(own, other)) is not None:
-        return order
-    own_texts, other_texts = set(map(_text, own)), set(map(_text, other))
-    missing = [label for label in own if _text(label) not in other_texts]
-    extra = [label for label in other if _text(label) not in own_texts]
-    if not missing and not extra:
-        raise OutputMismatch(f"{name} and observed repeat a label, so they cannot be matched.")
-    faults = [f"lacks {missing[:8]}"] * bool(missing) + [f"has {extra[:8]}"] * bool(extra)
-    raise OutputMismatch(
-        f"{name} {' and '.join(faults)}, unlike observed. Labelled data are matched by label, "
-        "so give both the same ones. For counts, fill in the absent labels with "
-        ".reindex(labels, fill_value=0); to match by position, pass .to_numpy()."
-    )
+@dataclass(frozen=True)
+class Axis:
+    """The labels along one axis: one level, or several as in a MultiIndex.
+
+    Attributes:
+        default: whether they are only the row numbers that a table has when it is given no index.
+        header: whether they are a printed header or a tuple's fields. Those match in any letter
+            case, and go by position if they are quite other names, such as y1, y2.
+        keys: a dict's own keys.
+    """
+
+    levels: tuple[Level, ...]
+    default: bool = False
+    header: bool = False
+    keys: tuple[Hashable, ...] | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, index: Any) -> "Axis":
+        """The labels in a pandas Index."""
+        if index.nlevels > 1:
+            return cls(tuple(Level.of(index.get_level_values(i)) for i in range(index.nlevels)))
+        if index.name is None and (getattr(index, "start", 1), getattr(index, "step", 0)) == (0, 1):
+            return cls.of_rows(len(index))
+        return cls((Level.of(index),))
+
+    @classmethod
+    def of_rows(cls, count: int) -> "Axis":
+        """The default labels 0, 1, 2 and so on."""
+        return cls((Level(NUMBERS, np.arange(float(count)).tobytes(), form="int"),), default=True)
+
+    @classmethod
+    def of_keys(cls, keys: Iterable[Any], header: bool = False) -> "Axis":
+        """A dict's `keys`, or the names in a `header`."""
+        keys = tuple(keys)
+        if all(type(key) is str for key in keys):
+            return cls((Level(NAMES, keys),), header=header, keys=keys)
+        import pandas as pd
+
+        return cls(cls.of(pd.Index(list(keys))).levels, header=header, keys=keys)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any] | None) -> "Axis | None":
+        """The axis that `to_json` described."""
+        if fields is None:
+            return None
+        if "rows" in fields:
+            return cls.of_rows(fields["rows"])
+        if "labels" in fields:  # format 2 kept only their text, which matches what it spells
+            return cls.of_keys(fields["labels"])
+        levels = (
+            Level(kind, tuple(data) if kind == NAMES else np.array(data, float).tobytes(), *rest)
+            for kind, data, *rest in fields["levels"]
+        )
+        return cls(tuple(levels), header=fields["header"])
+
+    def to_json(self) -> dict[str, Any]:
+        """The axis in types that JSON has."""
+        if self.default:
+            return {"rows": len(self)}
+        levels = [[one.kind, one.values.tolist(), one.name, one.form] for one in self.levels]
+        return {"levels": levels, "header": self.header}
+
+    def __len__(self) -> int:
+        data = self.levels[0].data
+        return len(data) // 8 if isinstance(data, bytes) else len(data)
+
+    @property
+    def named(self) -> bool:
+        """Whether every label is text."""
+        return all(level.kind == NAMES for level in self.levels)
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """Whether the labels are the integers 0, 1, 2 and so on, under no name."""
+        return self.levels == Axis.of_rows(len(self)).levels
+
+    def index(self) -> Any:
+        """The labels as a pandas Index."""
+        import pandas as pd
+
+        indexes = [level.index() for level in self.levels]
+        return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_arrays(indexes)
+
+    def labels(self) -> Sequence[Hashable]:
+        """The labels, as they would be a dict's keys."""
+        if self.keys is not None:
+            return self.keys
+        if len(self.levels) == 1 and self.named:
+            return self.levels[0].data
+        return tuple(self.index().tolist())
+
+    def take(self, places: Array) -> "Axis":
+        """The labels at these `places`."""
+        return Axis(tuple(level.take(places) for level in self.levels), header=self.header)
+
+    def times(self) -> tuple[int, Array] | None:
+        """Which level is likeliest to be time, and its values (n,): numbers, or else days."""
+        found = []
+        for place, level in enumerate(self.levels):
+            if level.kind == NAMES and "-" in str(level.data[:1]):  # dates, as read from a file
+                level = level.spelling(DATES) or level
+            if level.kind != NAMES:
+                timed = level.kind != NUMBERS
+                values = level.values / (SECONDS_A_DAY if timed else 1)
+                found.append((timed or has_time_name(level.name), place, values))
+        return max(found, key=lambda level: level[:2])[1:] if found else None
 
 
-def axis_order(own: Axis, other: Axis, lengths: tuple[int, int], name: str) -> list[int] | None:
-    """The order that matches the `other` axis to the `own` one; None to go by position."""
-    if own == other:
-        return None
-    order = permutation(own or range(lengths[0]), other or range(lengths[1]))
-    if order is not None or own is None or other is None:
-        return order
-    if list(map(_text, own)) == list(map(_text, other)):
-        return None
-    # Times on another footing, such as dates against days, say nothing of the order.
-    in_sequence = _increasing(own) and _increasing(other)
-    if are_names(own + other) or (displaced(own, other) and not in_sequence):
-        required_permutation(own, other, name)
-    return None
+@lru_cache(1024)
+def has_time_name(name: Hashable) -> bool:
+    """Whether a column or a key is called `time`, `day` or the like. `T` is a temperature."""
+    return isinstance(name, str) and name != "T" and is_time_name(name)
 
 
-def are_names(labels: Sequence[Hashable]) -> bool:
-    """Whether every label is text, or a tuple of texts as in a MultiIndex."""
-    return all(
-        are_names(label) if isinstance(label, tuple) else isinstance(label, str) for label in labels
-    )
+def _typed(index: Any) -> Any:
+    """`index` with the dtype that its labels have, whatever they are stored as."""
+    import pandas as pd
 
-
-def displaced(own: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
-    """Whether both have some label, but in different places."""
-    places = {_text(label): place for place, label in enumerate(other)}
-    return any(places.get(_text(label), place) != place for place, label in enumerate(own))
-
-
-def axis_to_json(axis: Axis) -> dict[str, Any] | None:
-    """All that matching needs of an axis, in types that JSON has."""
-    if axis is None:
-        return None
-    kind = "names" if are_names(axis) else "increasing" if _increasing(axis) else "other"
-    return {"labels": list(map(_text, axis)), "kind": kind}
-
-
-def axis_from_json(fields: dict[str, Any] | None) -> Axis:
-    """The axis that `axis_to_json` described."""
-    if fields is None:
-        return None
-    if fields["kind"] == "names":
-        return tuple(fields["labels"])
-    ranked = fields["kind"] == "increasing"
-    return tuple(
-        _StoredLabel(text, rank if ranked else None) for rank, text in enumerate(fields["labels"])
-    )
-
-
-def _text(label: Hashable) -> str:
-    if isinstance(label, tuple):
-        return ", ".join(map(_text, label))
-    if isinstance(label, float):
-        return f"{label:.12g}"
-    return str(label).removesuffix(" 00:00:00")
-
-
-def _increasing(labels: Sequence[Any]) -> bool:
-    try:
-        return all(earlier < later for earlier, later in itertools.pairwise(labels))
-    except TypeError:
-        return False
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex | pd.IntervalIndex) or index.dtype.kind in "iuf":
+        return index
+    if index.inferred_type == "string":
+        return index
+    index = pd.Index(index.tolist(), tupleize_cols=False)
+    if index.inferred_type in ("date", "datetime"):
+        return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    if index.inferred_type == "decimal":
+        return index.astype(float)
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

@@ -1,7 +1,6 @@
-"""Put an output's named columns in the observation's order, before anything goes by position.
+"""Headers, and the order in which named columns reach a summary that may go by position.
 
-That covers what `labels` cannot: a summary that indexes by position, a program that prints a
-header, and an observation that was read from a file into a bare array. Workers import this.
+Workers import this.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from lfi_torch.problem.arrays import Array, as_array
-from lfi_torch.problem.axes import displaced, permutation, required_permutation
+from lfi_torch.problem.axes import Axis
+from lfi_torch.problem.matching import match_axis
 from lfi_torch.tables.text import key
 
 
@@ -33,6 +33,13 @@ def with_header(values: Array, header: Sequence[str]) -> Array:
     return printed
 
 
+def header_of(data: Any) -> tuple[str, ...]:
+    """The header that a program printed, or a named tuple's fields; empty for other data."""
+    if isinstance(data, Printed):
+        return data.header
+    return getattr(data, "_fields", ()) if isinstance(data, tuple) else ()
+
+
 @dataclass(frozen=True)
 class Columns:
     """The `names` of the observation's keys or last axis.
@@ -49,30 +56,25 @@ class Columns:
         """Those of a dict, a Series or a DataFrame; None for other data."""
         return cls(tuple(observed.keys())) if hasattr(observed, "keys") else None
 
-    def in_order(self, output: Any, summarised: bool) -> Any:
-        """`output` in this order, or as it is if it has other names or none.
-
-        If it is to be `summarised`, it keeps its type where the observation has one.
-        """
-        header = getattr(output, "header", ()) if isinstance(output, Printed) else ()
-        fields = header or (getattr(output, "_fields", ()) if isinstance(output, tuple) else ())
-        names = fields or (tuple(output.keys()) if hasattr(output, "keys") else ())
-        if fields or self.bare:
-            order = self.order_of(names, "The simulator's output")
-        else:  # `Labels` refuses other names, if they matter
-            order = permutation(self.names, names)
-        if order is None:
+    def in_order(self, output: Any) -> Any:
+        """`output` in this order, or as it is if it has other names or none."""
+        header = header_of(output)
+        names = header or (tuple(output.keys()) if hasattr(output, "keys") else ())
+        if not (header or self.bare):
+            if names == self.names or len(names) != len(self.names) or {*names} != {*self.names}:
+                return output
+            places = dict(zip(names, range(len(names))))
+            order = [places[name] for name in self.names]
+            if isinstance(output, dict):
+                return _reordered(output, names, order)
+            return output.iloc[:, order] if hasattr(output, "columns") else output
+        found = self.order_of(names, "The simulator's output")
+        if found is None or not (self.bare or isinstance(output, Printed)):
             return output
-        if header:
-            parts = [np.asarray(output)[..., place] for place in order]
-        else:
-            parts = [output[place if fields else names[place]] for place in order]
-        if self.bare or (header and summarised):
-            return np.moveaxis(as_array(parts, "The simulator's output"), 0, -1)
-        if (fields and not summarised) or isinstance(output, dict):
-            return dict(zip(self.names, parts)) if fields else _reordered(output, names, order)
-        # A Series keeps its order, which may be a ranking, as that of value_counts() is.
-        return output.iloc[:, order] if summarised and hasattr(output, "columns") else output
+        if isinstance(output, Printed):
+            return np.asarray(output)[..., found]
+        parts = [output[place if header else names[place]] for place in found]
+        return np.moveaxis(as_array(parts, "The simulator's output"), 0, -1)
 
     def order_of(self, names: Sequence[Hashable], source: str) -> list[int] | None:
         """Where each of these lies among the `names` of a `source`, in any letter case.
@@ -80,9 +82,13 @@ class Columns:
         It is None for quite other names, and refuses those that only partly agree.
         """
         own, other = ([key(str(name)) for name in part] for part in (self.names, names))
-        if len(own) == len(other) and displaced(own, other):
-            return required_permutation(own, other, source)
-        return permutation(own, other)
+        if set(own).isdisjoint(other) or (len(own) != len(other) and not {*own} <= {*other}):
+            return None
+        if own == other:
+            return list(range(len(own)))
+        axes = Axis.of_keys(own, header=True), Axis.of_keys(other)
+        found = match_axis(*axes, len(other), np.ones(len(own), bool), None, source)
+        return None if found is None else found.left.tolist()
 
 
 def _reordered(

@@ -6,21 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from lfi_torch.problem.arrays import Array
-from lfi_torch.problem.labels import Labels, is_labelled, labelled_like
-from lfi_torch.problem.summaries import apply_summary, observed_values, rows_of
+from lfi_torch.problem.alignment import OUTPUT, align
+from lfi_torch.problem.arrays import Array, as_array
+from lfi_torch.problem.frames import as_pandas, is_frame
+from lfi_torch.problem.labels import Labels, is_labelled, labelled, labelled_like
+from lfi_torch.problem.matching import OutputMismatch
+from lfi_torch.problem.summaries import observed_values, rows_of
+from lfi_torch.problem.summary_input import apply_summary
 
 
-def without_missing_draws(observed: Any, skip_missing: bool, iid: bool) -> tuple[Any, Array | None]:
+def without_missing_draws(
+    observed: Any, skip_missing: bool, iid: bool, keyed: bool
+) -> tuple[Any, Array | None]:
     """`observed`, less any i.i.d. draw that is wholly missing, and where its other gaps are.
 
     The gaps are booleans of its shape, or None if it has none or is not an array of numbers.
     """
     try:
-        values = observed_values(observed, iid)
+        labels, values = observed_values(observed, iid, keyed)
     except (TypeError, ValueError):
         return observed, None
-    gaps = np.isnan(values) if skip_missing else _mask(observed, values.shape)
+    gaps = np.isnan(values)
+    if gaps.any() and not skip_missing:
+        gaps &= _mask(observed, labels, values.shape)
     if not gaps.any():
         return observed, None
     if gaps.all():
@@ -55,31 +63,60 @@ class MaskedSummary:
     labels: Labels | None = None  # the observation's, in whose order the gaps are
 
     def __call__(self, data: Any) -> Any:
-        if isinstance(data, Mapping) or tuple(getattr(data, "shape", ())) != self.gaps.shape:
-            return self.function(data)
-        if is_labelled(data):
-            gaps = self.gaps if self.labels is None else self._in_order_of(data, self.labels)
-            return apply_summary(self.function, data.where(~gaps))
-        if hasattr(data, "masked_fill"):
-            return self.function(data.masked_fill(data.new_tensor(self.gaps).bool(), np.nan))
-        values = np.where(self.gaps, np.nan, data)
-        return self.function(np.ma.masked_array(values, self.gaps.copy()))
-
-    def _in_order_of(self, data: Any, labels: Labels) -> Array:
-        numbered = labelled_like(data, np.arange(self.gaps.size, dtype=float).reshape(data.shape))
-        places = labels.values(numbered, "The simulator's output").astype(int).reshape(-1)
-        return self.gaps.reshape(-1)[places.argsort()].reshape(data.shape)
+        masked = _with_gaps(data, self.gaps, self.labels)
+        return apply_summary(self.function, masked) if is_labelled(data) else self.function(masked)
 
 
-def _mask(observed: Any, shape: tuple[int, ...]) -> Array:
-    if np.ma.isMaskedArray(observed):
-        return np.ma.getmaskarray(observed)
-    if isinstance(observed, Mapping):
-        parts = [
-            _mask(part, observed_values(part, False).shape).reshape(*shape[:-1], -1)
-            for part in observed.values()
-        ]
-        return np.concatenate(parts, -1)
-    if isinstance(observed, list | tuple) and any(map(np.ma.isMaskedArray, observed)):
-        return np.stack([_mask(part, shape[1:]) for part in observed])
+def _with_gaps(data: Any, gaps: Array, labels: Labels | None) -> Any:
+    """`data` with the `gaps` of an observation that has these `labels`, where they line up."""
+    if not gaps.any():
+        return data
+    if isinstance(data, Mapping):
+        parts = {} if labels is None else labels.by_key(data)
+        changed = {
+            key: _with_gaps(data[key], gaps.reshape(-1)[places].reshape(part.shape), part)
+            for key, (part, places) in parts.items()
+            if key in data
+        }
+        return data.assign(changed) if hasattr(data, "data_vars") else {**data, **changed}  # type: ignore[attr-defined]
+    if is_labelled(data):
+        try:
+            own, values = labelled(data, OUTPUT, labels)
+            places = align(labels or own, own, gaps=gaps).left
+        except (OutputMismatch, TypeError):
+            return data
+        if len(places) != gaps.size or own.size != gaps.size:
+            return data
+        values.reshape(-1)[places[gaps.reshape(-1)]] = np.nan
+        return labelled_like(data, values, own)
+    if not isinstance(data, list | float) and not hasattr(data, "shape"):
+        return data
+    if tuple(np.shape(data)) != gaps.shape:
+        return data
+    if hasattr(data, "masked_fill"):
+        return data.masked_fill(data.new_tensor(gaps).bool(), np.nan)
+    return np.ma.masked_array(np.where(gaps, np.nan, as_array(data, OUTPUT)), gaps.copy())
+
+
+def _mask(data: Any, labels: Labels | None, shape: tuple[int, ...]) -> Array:
+    """Where `data`, whose values have this `shape`, is masked or holds NaT."""
+    if np.ma.isMaskedArray(data):
+        return np.ma.getmaskarray(data)
+    if getattr(getattr(data, "dtype", None), "kind", "f") in "Mm":
+        return np.isnan(as_array(data, "observed"))
+    if is_frame(data):
+        table = as_pandas(data)
+        marks = table.isna().to_numpy() & [dtype.kind in "Mm" for dtype in table.dtypes]
+        return np.delete(marks, list(labels.key_columns if labels else ()), 1)
+    if isinstance(data, Mapping) and labels is not None:
+        draws = shape[: len(shape) - len(labels.shape)]
+        parts = (
+            _mask(data[key], part, (*draws, *part.shape)).reshape(*draws, part.size)
+            for key, (part, _) in labels.by_key().items()
+        )
+        return np.concatenate(list(parts), -1)
+    if isinstance(data, list | tuple) and any(
+        np.ma.isMaskedArray(part) or isinstance(part, Mapping) for part in data
+    ):
+        return np.stack([_mask(part, labels, shape[1:]) for part in data]).reshape(shape)
     return np.zeros(shape, bool)

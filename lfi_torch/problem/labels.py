@@ -1,58 +1,57 @@
-"""Outputs with labels (dicts, Series, DataFrames, DataArrays), matched to the observation's.
+"""One form for every output and observation: its `Labels`, and its values in an array.
 
-Worker processes import this, so it avoids torch; and it knows pandas and xarray only by their
-attributes, since both are optional.
+Worker processes import this, so it avoids torch. It knows xarray only by its attributes.
 """
 
+import json
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from lfi_torch.problem.arrays import Array, as_array
-from lfi_torch.problem.axes import (
-    Axis,
-    OutputMismatch,
-    are_names,
-    axes_of,
-    axis_from_json,
-    axis_order,
-    axis_to_json,
-    permutation,
-    required_permutation,
+from lfi_torch.problem.axes import NAMES, Axis, Level, has_time_name
+from lfi_torch.problem.columns import header_of
+from lfi_torch.problem.frames import (
+    are_chosen_times,
+    as_pandas,
+    is_frame,
+    key_columns,
+    like_column,
+    with_columns,
 )
 
-
-class WrongShape(OutputMismatch):
-    """One output has another shape than the observation, as when a solver stops early."""
+Convert = Callable[[Any, str], Array]
+Parts = dict[Hashable, tuple["Labels", Array]]
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The labels of the observation, by which other data are put in its order.
+    """The labels of some data, whose values are flattened in row-major order.
 
     Attributes:
-        shape: of its values. A dict's are flattened one key after another.
-        axes: the labels along each axis; for a dict, its keys.
+        shape: of the values. A dict's are flattened one key after another.
+        axes: the labels along each axis, or None where it has none; for a dict, its keys.
         dimensions: a DataArray's names for its axes.
         parts: the labels of each of a dict's values.
+        title: a Series' or a DataArray's name.
+        key_columns: the places of a table's columns, or a dict's keys, that hold labels.
     """
 
     shape: tuple[int, ...]
-    axes: tuple[Axis, ...]
-    dimensions: tuple[Hashable, ...] | None = None
+    axes: tuple[Axis | None, ...]
+    dimensions: tuple[str, ...] | None = None
     parts: tuple["Labels", ...] | None = None
+    title: str | None = field(default=None, compare=False)
+    key_columns: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: Any, name: str) -> "Labels":
         """The labels of `data`, which errors call by its `name`."""
-        if isinstance(data, Mapping):
-            parts = tuple(cls.of(value, f"{name}[{key!r}]") for key, value in data.items())
-            return cls((sum(part.size for part in parts),), (tuple(data),), None, parts)
-        shape = as_array(data, name).shape
-        return cls(shape, axes_of(data) or (None,) * len(shape), getattr(data, "dims", None))
+        return labelled(data, name)[0]
 
     @classmethod
     def from_json(cls, fields: dict[str, Any] | None) -> "Labels | None":
@@ -62,19 +61,28 @@ class Labels:
         dimensions, parts = fields["dimensions"], fields["parts"]
         return cls(
             tuple(fields["shape"]),
-            tuple(map(axis_from_json, fields["axes"])),
+            tuple(map(Axis.from_json, fields["axes"])),
             None if dimensions is None else tuple(dimensions),
             None if parts is None else tuple(filter(None, map(cls.from_json, parts))),
+            fields.get("title"),
+            tuple(fields.get("key_columns", ())),
         )
 
     def to_json(self) -> dict[str, Any]:
-        """All that matching needs, in types that JSON has."""
+        """All that aligning needs, in types that JSON has."""
         return {
             "shape": list(self.shape),
-            "axes": list(map(axis_to_json, self.axes)),
-            "dimensions": None if self.dimensions is None else list(map(str, self.dimensions)),
+            "axes": [None if axis is None else axis.to_json() for axis in self.axes],
+            "dimensions": None if self.dimensions is None else list(self.dimensions),
             "parts": None if self.parts is None else [part.to_json() for part in self.parts],
+            "title": self.title,
+            "key_columns": list(self.key_columns),
         }
+
+    @cached_property
+    def text(self) -> str:
+        """The JSON text that `labels_in` reads."""
+        return json.dumps(self.to_json(), separators=(",", ":"))
 
     @property
     def size(self) -> int:
@@ -83,114 +91,49 @@ class Labels:
 
     @property
     def present(self) -> bool:
-        """Whether any axis has labels."""
-        return self.dimensions is not None or any(axis is not None for axis in self.axes)
+        """Whether any axis has labels of its own."""
+        return self.dimensions is not None or any(_is_stated(axis) for axis in self.axes)
 
-    def values(self, data: Any, name: str) -> Array:
-        """The numbers in `data`, in this order. Data without labels are taken as they come."""
-        if self.parts is not None and _is_keyed(data):
-            keys = _matching_keys(self.axes[0] or (), data, name)
-            values = [
-                part.values(data[key], f"{name}[{key!r}]") for key, part in zip(keys, self.parts)
-            ]
-            for key, part, found in zip(keys, self.parts, values):
-                if (
-                    found.squeeze().shape != np.empty(part.shape).squeeze().shape
-                    and np.isfinite(found).any()
-                ):
-                    raise WrongShape(
-                        f"{name}[{key!r}] has shape {found.shape}, but in observed it has shape "
-                        f"{part.shape}. Make them agree."
-                    )
-            return np.concatenate([found.reshape(-1) for found in values])
-        if isinstance(data, Mapping) and self.present:  # a Series' entries, or a table's columns
-            keys = _matching_keys(self.axes[self._key_axis] or (), data, name)
-            return np.moveaxis(as_array([data[key] for key in keys], name), 0, -1)
-        dimensions = getattr(data, "dims", None)
-        return self._reordered(as_array(data, name), axes_of(data), dimensions, name)
+    @cached_property
+    def columns(self) -> frozenset[Hashable]:
+        """A dict's keys, or the labels along the last axis."""
+        axis = self.axes[-1] if self.axes else None
+        return frozenset(() if axis is None or axis.default else axis.labels())
 
-    def places_in(self, other: "Labels", name: str) -> Array:
-        """Where each of these flattened values lies among those of the `other` data, so `name`d."""
-        places = np.arange(other.size)
-        if self.parts is None and other.parts is None:
-            shaped = places.reshape(other.shape)
-            return self._reordered(shaped, other.axes, other.dimensions, name).reshape(-1)
-        ours, theirs = self.by_key(), other.by_key()
-        if not ours or not theirs:
-            return places
-        found = np.empty(self.size, int)
-        for (key, (part, own_places)), match in zip(
-            ours.items(), _matching_keys(tuple(ours), theirs, name)
-        ):
-            other_part, other_places = theirs[match]
-            if other_part.size != part.size:
-                raise WrongShape(
-                    f"{name} has {other_part.size} values under {key!r}, but observed has "
-                    f"{part.size}. Make them agree."
-                )
-            found[own_places] = other_places[part.places_in(other_part, name)]
-        return found
+    def by_key(self, wanted: Collection[Hashable] = ()) -> Parts:
+        """The labels of each of a dict's values or a table's columns, and their flat places.
 
-    def agrees_with(self, other: "Labels") -> bool:
-        """Whether data with the `other` labels hold the same things in the same order."""
-        try:
-            return np.array_equal(self.places_in(other, "The other data"), np.arange(self.size))
-        except OutputMismatch:
-            return False
-
-    def spread(self, given: Any, name: str) -> Array:
-        """The entries of `given`, which need not be numbers, arranged to broadcast over the data.
-
-        It may have an entry for each value, or one for each label along an axis, such as a column.
+        A long table's keys are the names in its rows. Where several axes or levels could give the
+        keys, it is the one that has most of the `wanted` ones.
         """
-        if isinstance(given, Mapping) or (self.parts is not None and _is_keyed(given)):
-            ours, entries = self.by_key(), np.empty(self.size, object)
-            for (part, places), key in zip(ours.values(), _matching_keys(tuple(ours), given, name)):
-                found = part.spread(given[key], f"{name}[{key!r}]")
-                if found.size not in (1, part.size) and found.ndim < 2:
-                    raise ValueError(f"{name}[{key!r}] must have 1 or {part.size} entries.")
-                whole = found if found.size == part.size else np.broadcast_to(found, part.shape)
-                entries[places] = whole.reshape(-1)
-            return entries.reshape(self.shape)
-        entries, axes = np.array(given, dtype=object), axes_of(given)
-        dimensions = getattr(given, "dims", None)
-        if len(axes) != 1 or sum(length > 1 for length in self.shape) < 2:
-            return self._reordered(entries, axes, dimensions, name)
-        if (axis := self._axis_like(axes[0], dimensions)) is None:
-            return entries
-        order = axis_order(self.axes[axis], axes[0], (self.shape[axis], len(entries)), name)
-        shape = [-1 if number == axis else 1 for number in range(len(self.shape))]
-        return (entries if order is None else entries[order]).reshape(shape)
+        keys, parts = self.split(wanted) or (None, [])
+        return {} if keys is None else dict(zip(keys.labels(), parts))
 
-    def column_order(self, columns: Sequence[Hashable], name: str) -> list[int] | None:
-        """The order in which to take a table's `columns`, if each is one of the observed values."""
-        own = self.axes[self._key_axis] if self.axes else None
-        if own is None or len(own) != self.size:
-            return None
-        if set(columns).isdisjoint(own):  # such as y1, y2: they only give an order
-            return permutation(own, columns)
-        return axis_order(own, tuple(columns), (self.size, len(columns)), name)
-
-    @property
-    def _key_axis(self) -> int:
-        """The axis along which a dict's keys would lie: the last, or the only long one."""
-        long = [number for number, length in enumerate(self.shape) if length > 1]
-        alone = len(long) == 1 and are_names(self.axes[long[0]] or (0,))
-        return long[0] if alone else -1
-
-    def by_key(self) -> dict[Hashable, tuple["Labels", Array]]:
-        """The labels of each of a dict's values or a table's columns, and their flat places."""
-        keys = (self.axes[self._key_axis] if self.axes else None) or ()
+    def split(
+        self, wanted: Collection[Hashable] = ()
+    ) -> tuple[Axis, list[tuple["Labels", Array]]] | None:
+        """The keys of `by_key` as an axis, and its values; None if there are no keys."""
         places = np.arange(self.size)
-        if self.parts is not None:
-            ends = np.cumsum([part.size for part in self.parts])
-            return dict(zip(self.axes[0] or (), zip(self.parts, np.split(places, ends[:-1]))))
-        if not keys:
-            return {}
-        shape, axes = list(self.shape), list(self.axes)
-        del shape[self._key_axis], axes[self._key_axis]
-        part, table = Labels(tuple(shape), tuple(axes)), places.reshape(self.shape)
-        return {key: (part, table.take(i, self._key_axis).ravel()) for i, key in enumerate(keys)}
+        if self.parts is not None and self.axes[0] is not None:
+            ends = np.cumsum([part.size for part in self.parts], dtype=int)
+            return self.axes[0], list(zip(self.parts, np.split(places, ends[:-1])))
+        texts = {str(name).casefold() for name in wanted}
+
+        def suits(choice: tuple[int, Axis, Axis | None]) -> int:
+            return len(texts and texts & {str(name).casefold() for name in choice[1].labels()})
+
+        if (choice := max(self._possible_keys(), key=suits, default=None)) is None:
+            return None
+        (number, keys, rest), table = choice, places.reshape(self.shape)
+        if rest is None:
+            part = self._with_axis(number, None)
+            return keys, [(part, table.take(i, number).ravel()) for i in range(len(keys))]
+        names = keys.levels[0].values
+        groups = [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
+        return keys.take(np.array([rows[0] for rows in groups], int)), [
+            (self._with_axis(number, rest.take(rows)), table.take(rows, number).ravel())
+            for rows in groups
+        ]
 
     def series(self) -> list[tuple[Array, Array]]:
         """The flat places (t,) and the times (t,) of each series along the first axis of a part.
@@ -198,79 +141,241 @@ class Labels:
         Times are a numeric index's values, days for dates and durations, and else row numbers.
         """
         if self.parts is not None:
-            return [
-                (places[own], times)
-                for part, places in self.by_key().values()
-                for own, times in part.series()
-            ]
+            parts = self.by_key().values()
+            return [(places[own], times) for part, places in parts for own, times in part.series()]
+        if not self.size:
+            return []
         table = np.arange(self.size).reshape(self.shape[0] if self.shape else 1, -1)
-        times = np.arange(len(table), dtype=float)
-        if self.axes and self.axes[0] is not None:
-            import pandas as pd
+        axis = self.axes[0] if self.axes else None
+        if axis is None or (timed := axis.times()) is None:
+            return [(places, np.arange(float(len(table)))) for places in table.T]
+        along, times = timed
+        groups: dict[tuple[Any, ...], list[int]] = {}  # a long table has a series for each key
+        others = [level.values for i, level in enumerate(axis.levels) if i != along]
+        for row, (_, *key) in enumerate(zip(times, *others)):
+            groups.setdefault(tuple(key), []).append(row)
+        return [(places[rows], times[rows]) for places in table.T for rows in groups.values()]
 
-            index = pd.Index(list(self.axes[0]))
-            if index.dtype.kind in "Mm":
-                times = np.asarray((index - index[0]) / pd.Timedelta(days=1))
-            elif index.dtype.kind in "iuf":
-                times = index.to_numpy(float)
-        return [(places, times) for places in table.T]
+    def _possible_keys(self) -> Iterator[tuple[int, Axis, Axis | None]]:
+        """Each axis's number, its keys and its other levels, from the likeliest keys down."""
+        long = [number for number, length in enumerate(self.shape) if length > 1]
 
-    def _axis_like(self, labels: Axis, dimensions: Sequence[Hashable] | None) -> int | None:
-        """The axis with this dimension's name, or these labels, or at least with names too."""
-        if dimensions and dimensions[0] in (self.dimensions or ()):
-            return (self.dimensions or ()).index(dimensions[0])
-        if labels is None:
-            return None
-        labelled = [(number, own) for number, own in enumerate(self.axes) if own is not None]
-        same = [number for number, own in labelled if permutation(own, labels) is not None]
-        named = [number for number, own in labelled if are_names(own + labels)]
-        return (same or named)[-1] if same or named else None
+        def rank(number: int) -> tuple[bool, bool, int]:
+            axis = self.axes[number]
+            named = axis is not None and any(level.kind == NAMES for level in axis.levels)
+            return named and long == [number], named, number
 
-    def _reordered(
-        self, values: Array, axes: Sequence[Axis], dimensions: Sequence[Hashable] | None, name: str
-    ) -> Array:
-        """`values`, which have these `axes` and `dimensions`, in this order."""
-        if self.dimensions is not None and dimensions is not None:
-            moved = required_permutation(self.dimensions, dimensions, f"{name}'s dimensions")
-            values, axes = values.transpose(moved), [axes[number] for number in moved]
-        ours, theirs = list(range(len(self.axes))), list(range(len(axes)))
-        if len(ours) != len(theirs):  # a table of one row or one column stands for a Series
-            ours = [number for number in ours if self.shape[number] > 1]
-            theirs = [number for number in theirs if values.shape[number] > 1]
-        for own, other in zip(ours, theirs) if len(ours) == len(theirs) else ():
-            lengths = self.shape[own], values.shape[other]
-            order = axis_order(self.axes[own], axes[other], lengths, name)
-            values = values if order is None else values.take(order, other)
-        return values
+        for number in sorted(range(len(self.axes)), key=rank, reverse=True):
+            if (axis := self.axes[number]) is None or axis.default:
+                continue
+            for place, level in enumerate(axis.levels):
+                others = axis.levels[:place] + axis.levels[place + 1 :]
+                if level.kind == NAMES and (others or len(set(level.data)) < len(axis)):
+                    yield number, Axis((level,)), Axis(others or (level,))
+            if len(axis.levels) > 1 or len(set(axis.levels[0].values)) == len(axis):
+                yield number, axis, None
+
+    def _with_axis(self, number: int, axis: Axis | None) -> "Labels":
+        """These labels with another `axis` in this place; or, given None, without that axis."""
+        shape, axes, names = list(self.shape), list(self.axes), list(self.dimensions or ())
+        if axis is None:
+            del shape[number], axes[number], names[number : number + 1]
+        else:
+            shape[number], axes[number] = len(axis), axis
+        return Labels(tuple(shape), tuple(axes), tuple(names) or None)
+
+
+@lru_cache(64)
+def labels_in(text: str) -> Labels:
+    """The labels whose `text` this is."""
+    labels = Labels.from_json(json.loads(text))
+    assert labels is not None
+    return labels
+
+
+@lru_cache(64)
+def unlabelled(shape: tuple[int, ...]) -> Labels:
+    """The labels of a plain array."""
+    return Labels(shape, (None,) * len(shape))
+
+
+@lru_cache(64)
+def lacking_keys(labels: Labels, keys: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    """Those of the `keys` that are not written as any of the `labels`' own."""
+    own = set(map(str, labels.by_key(keys))) if keys else set()
+    return tuple(key for key in keys if str(key) not in own)
 
 
 def is_labelled(data: Any) -> bool:
-    """Whether `data` is a dict, or a pandas or xarray object."""
-    return isinstance(data, Mapping) or bool(axes_of(data))
+    """Whether `data` is a dict, a data frame, or a pandas or xarray object."""
+    if isinstance(data, np.ndarray | float | list):
+        return False
+    return isinstance(data, Mapping) or _is_series(data) or _is_field(data) or is_frame(data)
 
 
-def labelled_like(example: Any, values: Array) -> Any:
-    """`values`, which are in the order of `example`, with its labels."""
-    if isinstance(example, Mapping):
-        shapes = [Labels.of(part, "observed").shape for part in example.values()]
-        pieces = np.split(values, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
-        parts = zip(example.items(), pieces, shapes)
-        return {
-            key: labelled_like(part, piece.reshape(shape)) for (key, part), piece, shape in parts
-        }
-    if not is_labelled(example):
+def has_labels(data: Any) -> bool:
+    """Whether `data` is labelled, or at least has a header or named fields."""
+    return is_labelled(data) or bool(header_of(data))
+
+
+def labelled(
+    data: Any, name: str, like: Labels | None = None, convert: Convert = as_array
+) -> tuple[Labels, Array]:
+    """The labels of `data`, and its values in their shape.
+
+    Args:
+        name: what errors call it.
+        like: the observation's labels. A column that is data there is data here.
+        convert: makes an array of some values.
+    """
+    if isinstance(data, Mapping):
+        return _of_dict(data, name, like, convert)
+    if header := header_of(data):
+        return _of_header(data, header, name, like, convert)
+    if is_frame(data):
+        return _of_frame(as_pandas(data), name, like, convert)
+    values = convert(data, name)
+    if _is_series(data):
+        indexes, dimensions = [data.index], None
+    elif _is_field(data):
+        indexes, dimensions = list(map(data.indexes.get, data.dims)), tuple(map(str, data.dims))
+    elif like is not None and like.key_columns and like.parts is None:
+        # A bare table may have a column for each of the observed table's, its labels included.
+        if values.shape == (like.shape[0], like.shape[1] + len(like.key_columns)):
+            values = np.delete(values, like.key_columns, 1)
+        return unlabelled(values.shape), values
+    else:
+        return unlabelled(values.shape), values
+    axes = tuple(None if index is None else Axis.of(index) for index in indexes)
+    title = None if data.name is None else str(data.name)
+    return Labels(values.shape, axes, dimensions, title=title), values
+
+
+def with_every_column(data: Any) -> Labels:
+    """What to give as `like`, for none of the columns of `data` to be taken for labels."""
+    names = as_pandas(data).columns if is_frame(data) else data if isinstance(data, Mapping) else ()
+    return Labels((len(names),), (Axis.of_keys(names),))
+
+
+def labelled_like(example: Any, values: Array, labels: Labels | None = None) -> Any:
+    """`values`, which are in the order of `example`, held as that is. It has these `labels`."""
+    if not is_labelled(example) and not hasattr(example, "_fields"):
         return values
-    result = example.astype(float).copy()
-    result[:] = values
-    return result
+    labels = Labels.of(example, "observed") if labels is None else labels
+    values = values.reshape(labels.shape)
+    if is_frame(example):
+        width = labels.shape[1] + len(labels.key_columns)
+        places = [place for place in range(width) if place not in labels.key_columns]
+        return with_columns(example, places, values)
+    if _is_series(example):
+        return type(example)(like_column(example, values), example.index, name=example.name)
+    if _is_field(example):
+        return example.copy(data=like_column(example, values))
+    if labels.parts is None:
+        return type(example)(*values)
+    held = dict(example) if isinstance(example, Mapping) else example._asdict()
+    keys = [key for place, key in enumerate(held) if place not in labels.key_columns]
+    for key, (part, places) in zip(keys, labels.by_key().values()):
+        held[key] = labelled_like(held[key], values[places].reshape(part.shape), part)
+    if hasattr(example, "data_vars"):
+        return example.assign(held)
+    return held if isinstance(example, Mapping) else type(example)(**held)
 
 
-def _is_keyed(data: Any) -> bool:
-    """A dict; or a Series or table, whose entries or columns may stand for a dict's."""
-    return hasattr(data, "keys")
+def _is_series(data: Any) -> bool:
+    return hasattr(data, "iloc") and data.ndim == 1
 
 
-def _matching_keys(own: Sequence[Hashable], data: Any, name: str) -> list[Hashable]:
-    """The keys of `data` that stand for the `own` ones, in their order."""
-    keys = tuple(data.keys())
-    return [keys[place] for place in required_permutation(own, keys, name)]
+def _is_field(data: Any) -> bool:
+    return hasattr(data, "dims") and hasattr(data, "indexes") and not isinstance(data, Mapping)
+
+
+def _is_stated(axis: Axis | None) -> bool:
+    return axis is not None and not axis.default
+
+
+def _of_dict(
+    data: Mapping[Any, Any], name: str, like: Labels | None, convert: Convert
+) -> tuple[Labels, Array]:
+    found: dict[Hashable, tuple[Labels, Array]] = {}
+    observed = {} if like is None or like.parts is None else _parts_by_key(like)
+    for key, value in data.items():
+        if isinstance(value, float):
+            found[key] = unlabelled(()), np.array(value)
+            continue
+        try:
+            found[key] = labelled(value, f"{name}[{key!r}]", observed.get(key), convert)
+        except TypeError:  # what was not observed need not be numbers
+            if not observed or key in observed:
+                raise
+    key_places: tuple[int, ...] = ()
+    if (key := _time_key(found, like)) is not None:
+        import pandas as pd
+
+        key_places, shape = (list(data).index(key),), found.pop(key)[0].shape
+        timed = Labels(shape, (Axis.of(pd.Index(np.asarray(data[key]), name=key)),))
+        found |= {k: (timed, v) for k, (part, v) in found.items() if part == unlabelled(shape)}
+    values = np.concatenate([part.reshape(-1) for _, part in found.values()] or [np.empty(0)])
+    parts = tuple(part for part, _ in found.values())
+    return Labels(values.shape, (Axis.of_keys(found),), None, parts, None, key_places), values
+
+
+def _parts_by_key(labels: Labels) -> dict[Hashable, Labels]:
+    axis = labels.axes[0]
+    return {} if axis is None else dict(zip(axis.labels(), labels.parts or ()))
+
+
+def _time_key(found: Mapping[Hashable, tuple[Labels, Array]], like: Labels | None) -> Any:
+    """The key of the times, if a dict of plain vectors is a table with a column of those."""
+    for key, (part, values) in found.items():
+        if values.ndim != 1 or not has_time_name(key) or part.axes[0] is not None:
+            continue
+        if like is not None and key in like.columns:
+            continue
+        beside = sum(other == part for other, _ in found.values()) > 1
+        if beside and (like is not None or are_chosen_times(values)):
+            return key
+    return None
+
+
+def _of_header(
+    data: Any, header: tuple[str, ...], name: str, like: Labels | None, convert: Convert
+) -> tuple[Labels, Array]:
+    axis = Axis.of_keys(header, header=True)
+    if isinstance(data, tuple):
+        labels, values = _of_dict(dict(zip(header, data)), name, like or _no_keys(axis), convert)
+        first = (labels.parts or (labels,))[0]
+        if labels.parts != (unlabelled(first.shape),) * len(header):
+            return labels, values
+        shape = (len(header), *first.shape)
+        return Labels(shape, (axis, *first.axes)), values.reshape(shape)
+    values = convert(np.asarray(data), name)
+    if values.ndim == 2 and like is not None and like.axes and _is_stated(like.axes[0]):
+        import pandas as pd
+
+        labels, values = _of_frame(pd.DataFrame(values, columns=header), name, like, convert)
+        columns = labels.axes[1] and replace(labels.axes[1], header=True)
+        return replace(labels, axes=(labels.axes[0], columns)), values
+    return Labels(values.shape, (*[None] * (values.ndim - 1), axis)), values
+
+
+def _no_keys(axis: Axis) -> Labels:
+    return Labels((len(axis),), (axis,))
+
+
+def _of_frame(frame: Any, name: str, like: Labels | None, convert: Convert) -> tuple[Labels, Array]:
+    rows, keys = Axis.of(frame.index), key_columns(frame, like and like.columns)
+    if like is not None and not like.columns and like.shape == frame.shape:
+        keys = [place for place in keys if frame.dtypes.iloc[place].kind not in "iuf"]
+    if keys:
+        import pandas as pd
+
+        levels = tuple(Level.of(pd.Index(frame.iloc[:, place])) for place in keys)
+        # Beside key columns that tell rows apart, a nameless integer index is what sorting left.
+        leftover = frame.index.name is None and frame.index.dtype.kind in "iu"
+        informative = any(len(set(level.values)) > 1 for level in levels)
+        dropped = rows.default or (leftover and informative)
+        rows = Axis(levels if dropped else rows.levels + levels)
+        frame = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in keys]]
+    values = convert(frame, name)
+    return Labels(values.shape, (rows, Axis.of(frame.columns)), key_columns=tuple(keys)), values

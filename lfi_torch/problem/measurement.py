@@ -1,16 +1,23 @@
 """From a stored output to what would have been observed: with noise, gaps and the summary."""
 
-from dataclasses import dataclass
+import traceback
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from lfi_torch.problem.arrays import Array
-from lfi_torch.problem.labels import labelled_like
+from lfi_torch.problem.labels import Labels, labelled_like
+from lfi_torch.problem.matching import OutputMismatch
 from lfi_torch.problem.noise.base import Noise
-from lfi_torch.problem.summaries import OutputMismatch, Summariser
+from lfi_torch.problem.summaries import Summariser
 
+_MOST_ERRORS = 10  # of the summary, before it has once worked, that end the run
+_LEAST_LABELS = 3  # distinct values, for a column's agreement with the data to be no accident
 _NOISE_STREAM = 2**32  # apart from every simulation's id
 
 
@@ -20,19 +27,22 @@ class Measurement:
 
     Attributes:
         noise: drawn onto each output, if there is any.
-        shape: of one output.
+        labels: of a stored output.
         summariser: applied after the noise. It gives the columns that are compared.
         compared: which of those columns were observed.
         observed: their observed values: (c,), or (m, c) for independent draws.
         example: one observed output, whose labels the summary expects on a stored one.
+        raw: the observed values (k,) or (m, k) that a stored output lines up with.
     """
 
     noise: Noise | None
-    shape: tuple[int, ...]
+    labels: Labels
     summariser: Summariser
     compared: Array
     observed: Array
     example: Any
+    raw: Array
+    _calls: Counter[str] = field(default_factory=Counter, init=False, compare=False)
 
     def __call__(self, seed: int, first: int, theta: Array, outputs: Array) -> Array:
         """The data (n, c) of the simulations from id `first` on; NaN where one has failed.
@@ -46,6 +56,22 @@ class Measurement:
         data = outputs.reshape(len(theta), self.summariser.size)[:, self.compared]
         return np.where(np.isfinite(data).all(1, keepdims=True), data, np.nan)
 
+    def copied(self, outputs: Array) -> Array:
+        """Which entries of `outputs` (n, k) are in a column that repeats the data's exactly.
+
+        Such a column holds labels, such as depths or doses, and was not measured.
+        """
+        found, observed = np.zeros(outputs.shape, bool), np.atleast_2d(self.raw)[0]
+        for places in self._columns:
+            seen = places[~np.isnan(observed[places])]
+            same = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0).all(1)
+            found[:, places] = same[:, None]
+        return found
+
+    @cached_property
+    def _columns(self) -> list[Array]:
+        return list(varied_columns(self.labels, np.atleast_2d(self.raw)[0]).values())
+
     def _with_noise(
         self, noise: Noise, seed: int, first: int, theta: Array, outputs: Array
     ) -> Array:
@@ -55,17 +81,58 @@ class Measurement:
         if usable.any():
             parts = levels, np.nan_to_num(outputs), theta
             noisy[usable] = noise.sample(*(torch.from_numpy(part[usable]) for part in parts))
-        return np.where(np.isnan(outputs), np.nan, noisy)
+        return np.where(np.isnan(outputs) | self.copied(outputs), outputs, noisy)
 
     def _summarised(self, output: Array) -> Array:
         failed = np.full(self.summariser.size, np.nan)
+        if np.isnan(output).all():
+            return failed
         try:
-            return (
-                failed
-                if np.isnan(output).all()
-                else self.summariser(labelled_like(self.example, output.reshape(self.shape)))
-            )
+            shaped = output.reshape(self.labels.shape)
+            summaries = self.summariser(labelled_like(self.example, shaped, self.labels))
         except OutputMismatch:
             raise
-        except Exception:  # as in a worker, a summary that raises is one failed simulation
+        except Exception as error:  # as in a worker, it is one failed simulation
+            self._calls["raised"] += 1
+            if self._calls == {"raised": _MOST_ERRORS}:
+                error.add_note(f"summary has raised on each of {_MOST_ERRORS} noisy outputs.")
+                raise
+            if self._calls["raised"] == 1:
+                words = "summary raised on a noisy output, which counts as a failed simulation:\n"
+                warnings.warn(words + traceback.format_exc(), RuntimeWarning, stacklevel=2)
             return failed
+        self._calls["worked"] += 1
+        return summaries
+
+
+def varied_columns(labels: Labels, observed: Array) -> dict[Any, Array]:
+    """The flat places of each of a table's columns that has several values in `observed` (k,)."""
+    if labels.parts is not None:
+        columns = {key: places for key, (_, places) in labels.by_key().items()}
+    elif len(labels.shape) == 2:
+        names = labels.axes[1].labels() if labels.axes[1] else range(labels.shape[1])
+        columns = dict(zip(names, np.arange(labels.size).reshape(labels.shape).T))
+    else:
+        return {}
+    return {
+        key: places
+        for key, places in columns.items()
+        if len(columns) > 1 and np.isfinite(np.unique(observed[places])).sum() >= _LEAST_LABELS
+    }
+
+
+def unmatched_columns(labels: Labels, observed: Array, outputs: Array) -> list[str]:
+    """A warning for each column of `outputs` (n, k) that looks like unmatched labels."""
+    found = []
+    for key, places in varied_columns(labels, observed).items() if len(outputs) > 4 else ():
+        ours, theirs = observed[places], outputs[0, places]
+        if (outputs[:, places] != theirs).any() or np.allclose(ours, theirs, 1e-6, 0):
+            continue
+        rising = (np.diff(ours) > 0).all() and (np.diff(theirs) > 0).all()
+        if rising or np.allclose(np.sort(ours), np.sort(theirs), 1e-6, 0):
+            found.append(
+                f"The column {key!r} is the same in every output, but not in observed, and rows "
+                f"were not matched by it. If it labels them, add it to both indexes, as in "
+                f".set_index({key!r}); if it does not, pass align='position'."
+            )
+    return found

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lfi_torch.problem.columns import Printed, with_header
-from lfi_torch.problem.labels import WrongShape
+from lfi_torch.problem.matching import WrongShape
 from lfi_torch.tables.keys import is_time_name
 from lfi_torch.tables.text import key
 

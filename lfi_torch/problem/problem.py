@@ -1,7 +1,7 @@
 """A prior, a simulator and an observation, checked and converted once."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import torch
 
+from lfi_torch.problem.alignment import align as aligned
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.columns import Columns
 from lfi_torch.problem.distances import Distance, distances, euclidean
 from lfi_torch.problem.gaps import MaskedSummary, shared_gaps, without_missing_draws
-from lfi_torch.problem.labels import Labels, is_labelled, labelled_like
-from lfi_torch.problem.measurement import Measurement
+from lfi_torch.problem.labels import labelled_like, lacking_keys, unlabelled
+from lfi_torch.problem.matching import ALIGNMENTS, OutputMismatch
+from lfi_torch.problem.measurement import Measurement, unmatched_columns
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.noise.binding import bound_noise
 from lfi_torch.problem.prior import Prior
+from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Plain, Reparameterized, Simulator
-from lfi_torch.problem.summaries import OnBareArrays, Summariser, rows_of, summarise_observed
+from lfi_torch.problem.summaries import Summariser, observed_values, rows_of, summarise_observed
+from lfi_torch.problem.summary_input import OnBareArrays
 from lfi_torch.problem.tensors import OnTensors
 
 
@@ -32,8 +36,8 @@ class Problem:
         simulator: `f(theta, rng)`, with `theta` a float64 array in the prior's order, fixed
             parameters included, and `rng` a numpy Generator; or one of `lfi.simulators`. None if
             simulations are run elsewhere.
-        observed: the data, shaped like one output of the simulator. Its masked entries are gaps,
-            which are left out of the comparison.
+        observed: the data, shaped like one output of the simulator; or, if both have labels, any
+            part of one. Its masked entries are gaps, which are left out of the comparison.
         summary: data -> vector (k,). By default the data, flattened.
         distance: (summaries (k,), observed summaries (k,)) -> number. By default Euclidean,
             with each summary scaled by its robust spread. Both functions get numpy arrays, or
@@ -41,8 +45,11 @@ class Problem:
         iid: whether the first axis of `observed` lists independent outputs.
         noise: the measurement error through which the output was observed: one of `lfi.noise`,
             or a function `(output (n, ...), theta (n, d)) -> torch distribution`. The simulator
-            then returns its output without that error.
+            then returns its output without that error. A dict gives one for each key or column.
         skip_missing: whether NaN in `observed` marks a gap.
+        align: what to do where `observed` has a label that the output lacks. "labels" refuses,
+            "interpolate" interpolates the output linearly, and "position" ignores the rows'
+            labels. By default names are refused, and times go by position with a warning.
 
     Attributes:
         observed_summaries: array (k,), or (m, k) for m independent draws. It is what the stored
@@ -55,6 +62,8 @@ class Problem:
         Problem(parameters=['mu'], summaries=3)
     """
 
+    _keyed = True  # whether a table's columns of times and names are labels
+
     def __init__(
         self,
         prior: Any,
@@ -64,14 +73,17 @@ class Problem:
         distance: Distance | None = None,
         *,
         iid: bool = False,
-        noise: Noise | Callable[..., Any] | None = None,
+        noise: Noise | Callable[..., Any] | Mapping[Any, Any] | None = None,
         skip_missing: bool = False,
+        align: str | None = None,
     ) -> None:
         if observed is None:
             raise TypeError("observed is missing: pass the data, shaped like one simulator output.")
         for name, function in {"summary": summary, "distance": distance}.items():
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function or None; got {function!r}.")
+        if not isinstance(align, str | None) or align not in ALIGNMENTS:
+            raise ValueError(f"align must be one of {ALIGNMENTS}; got {align!r}.")
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.simulator = (
             simulator if simulator is None or isinstance(simulator, Simulator) else Plain(simulator)
@@ -79,11 +91,11 @@ class Problem:
         if self.simulator is not None:
             self.simulator = self.simulator.bound(self.prior.signature)
         self._stated: dict[str, Any] = {"summary": summary, "distance": distance, "iid": iid}
-        self._stated |= {"noise": noise, "skip_missing": skip_missing}
-        observed, gaps = without_missing_draws(observed, skip_missing, iid)
+        self._stated |= {"noise": noise, "skip_missing": skip_missing, "align": align}
+        self.align = align
+        observed, gaps = without_missing_draws(observed, skip_missing, iid, self._keyed)
         if summary is not None and gaps is not None:
-            example = rows_of(observed)[0] if iid else observed
-            labels = Labels.of(example, "observed") if is_labelled(example) else None
+            labels = observed_values(observed, iid, self._keyed)[0]
             summary = MaskedSummary(summary, shared_gaps(gaps) if iid else gaps, labels)
         if isinstance(self.simulator, Reparameterized):
             summary = None if summary is None else OnTensors(summary)
@@ -91,9 +103,12 @@ class Problem:
                 distance if distance is None or distance is euclidean else OnTensors(distance)
             )
         self.observed, self.summary, self.distance, self.iid = observed, summary, distance, iid
-        self._summarised = summarise_observed(observed, summary, iid, gaps)
+        self._summarised = summarise_observed(observed, summary, iid, gaps, align, self._keyed)
         self.summariser, self.observed_summaries = self._summarised
         self.noise = None if noise is None else self._bind_noise(noise, gaps)
+        if self.simulator is not None:
+            in_noise = None if self.noise is None else self.noise.parameters
+            self.simulator = self.simulator.suited_to(self.prior, in_noise)
         if distance is not None:  # a faulty one should fail now, not after the simulations
             first = np.atleast_2d(self.compared().observed_summaries)[0]
             distances(first[None], first, distance, np.ones_like(first))
@@ -104,25 +119,50 @@ class Problem:
 
     def restated(self, observed: Any, **changes: Any) -> "Problem":
         """This problem with other data, and with `changes` to its keyword arguments."""
-        return Problem(self.prior, self.simulator, observed, **(self._stated | changes))
+        return self._restated(observed, self._keyed, changes)
+
+    def with_values(self, values: Array) -> "Problem":
+        """This problem with other raw data (k,) or (m, k), labelled as these are. NaN is a gap."""
+        labels = self.summariser.labels
+        rows = values.reshape(-1, *self.summariser.shape)
+        draws = [labelled_like(self._example, row, labels) for row in rows]
+        problem = self.restated(draws if self.iid else draws[0], skip_missing=True)
+        columns = self.summariser.columns
+        return problem.with_header(columns.names) if columns and columns.bare else problem
 
     def with_summary_of_arrays(self) -> "Problem":
         """This problem with a summary that sees no labels, as in the runs of format 1."""
-        problem = self.restated(self.observed, summary=OnBareArrays(self._stated["summary"]))
+        summary = OnBareArrays(self._stated["summary"])
+        problem = self._restated(self.observed, False, {"summary": summary})
+        problem.summariser = replace(problem.summariser, columns=self.summariser.columns)
+        return problem
+
+    def with_every_column(self) -> "Problem":
+        """This problem as in the runs of format 2: times are data, and a summary sees all."""
+        problem = self._restated(self.observed, False, {})
         problem.summariser = replace(problem.summariser, columns=self.summariser.columns)
         return problem
 
     def in_order_of(self, other: "Problem") -> "Problem":
-        """This problem, with its raw data labelled and ordered like those of the `other` one."""
+        """This problem, with its raw data ordered like the `other`'s if they have its labels."""
         ours, theirs = self.summariser.labels, other.summariser.labels
-        if ours is None or theirs is None or theirs.agrees_with(ours):
+        if ours is None or theirs is None:
             return self
-        example = rows_of(other.observed)[0] if other.iid else other.observed
-        values = np.atleast_2d(self.observed_summaries)[:, theirs.places_in(ours, "observed")]
-        draws = [labelled_like(example, row.reshape(theirs.shape)) for row in values]
-        return self.restated(draws if self.iid else draws[0], skip_missing=True)
+        try:
+            alignment = aligned(theirs, ours)
+        except OutputMismatch:
+            return self
+        if alignment.doubts or alignment.keeps(ours.size) or not alignment.reorders(ours.size):
+            return self
+        return other.with_values(alignment(self.observed_summaries))
 
-    def with_header(self, header: Sequence[str]) -> "Problem":
+    def with_conversion(self, convert: Callable[[Any], Any] | None) -> "Problem":
+        """This problem, with `convert` applied to each of the simulator's outputs first."""
+        problem = copy.copy(self)
+        problem.summariser = replace(self.summariser, convert=convert)
+        return problem
+
+    def with_header(self, header: Sequence[Any]) -> "Problem":
         """This problem, with names for the last axis of its observation, which is a bare array."""
         problem, columns = copy.copy(self), Columns(tuple(header), bare=True)
         problem.summariser = replace(self.summariser, columns=columns)
@@ -142,9 +182,20 @@ class Problem:
         if self.noise is None and not gaps.any():
             return None
         compared = ~shared_gaps(gaps)
-        shape = self.summariser.shape
-        example = rows_of(self.observed)[0] if self.iid else self.observed
-        return Measurement(self.noise, shape, summariser, compared, values[..., compared], example)
+        labels = self.summariser.labels or unlabelled(self.summariser.shape)
+        data = values[..., compared], self._example, self.observed_summaries
+        return Measurement(self.noise, labels, summariser, compared, *data)
+
+    def doubts(self, simulations: Simulations) -> list[str]:
+        """Warnings that these `simulations` may have been set beside the wrong observed values."""
+        table, summariser = simulations.aligned(), self.summariser
+        found = summariser.doubts(dict.fromkeys(text for text, _ in table.whole.values()))
+        if summariser.labels is None or summariser.summary or self.align == "position":
+            return found
+        observed, outputs = np.atleast_2d(self.observed_summaries)[0], table.summaries.numpy()
+        return found + unmatched_columns(
+            summariser.labels, observed, outputs[~table.failed.numpy()]
+        )
 
     def compared(self) -> "Problem":
         """This problem as a method sees it when `measurement` is applied to each output first."""
@@ -156,10 +207,22 @@ class Problem:
         problem.observed_summaries, problem.measurement = measurement.observed, None
         return problem
 
+    @property
+    def _example(self) -> Any:
+        return rows_of(self.observed)[0] if self.iid else self.observed
+
+    def _restated(self, observed: Any, keyed: bool, changes: dict[str, Any]) -> "Problem":
+        problem = Problem.__new__(Problem)
+        problem._keyed = keyed
+        Problem.__init__(problem, self.prior, self.simulator, observed, **(self._stated | changes))
+        return problem.with_conversion(self.summariser.convert)
+
     def _bind_noise(self, noise: Any, gaps: Array | None) -> Noise:
         """Check `noise` against the raw data, which the run then stores in place of summaries."""
         try:
-            raw, self.observed_summaries = summarise_observed(self.observed, None, self.iid, gaps)
+            raw, self.observed_summaries = summarise_observed(
+                self.observed, None, self.iid, gaps, self.align, self._keyed
+            )
         except (TypeError, ValueError) as error:
             error.add_note(
                 "With noise=, the raw outputs are stored, so these limits hold for them."
@@ -167,5 +230,18 @@ class Problem:
             raise
         observed = torch.from_numpy(np.atleast_2d(self.observed_summaries))
         bound = bound_noise(noise, self.prior, raw.shape, raw.labels, observed)
-        self.summariser = replace(raw, support=bound.support)
+        unseen = () if raw.labels is None else lacking_keys(raw.labels, tuple(bound.keys))
+        self.summariser = replace(raw, support=bound.support, noise_keys=unseen)
+        recorded = bound.as_recorded(observed).numpy().reshape(self.observed_summaries.shape)
+        if not np.array_equal(recorded, self.observed_summaries, equal_nan=True):
+            self._take_as_observed(recorded)
         return bound
+
+    def _take_as_observed(self, raw: Array) -> None:
+        """Compare with these `raw` values, where a censored one is at its limit, as in draws."""
+        (summariser, values), labels = self._summarised, self.summariser.labels
+        draws: Any = raw.reshape(-1, *self.summariser.shape)
+        if self.summary is not None:
+            draws = [summariser(labelled_like(self._example, draw, labels)) for draw in draws]
+        self.observed_summaries = raw
+        self._summarised = summariser, np.reshape(draws, values.shape)

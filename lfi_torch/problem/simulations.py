@@ -11,26 +11,30 @@ import torch
 from torch import Tensor
 
 from lfi_torch.problem.arrays import Array, as_array, require_finite
-from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.axes import Axis
+from lfi_torch.problem.frames import as_pandas, is_frame
+from lfi_torch.problem.labels import Labels, is_labelled, labelled, with_every_column
 from lfi_torch.problem.signature import Signature
 from lfi_torch.problem.simulation_files import Contents, read_table, write_csv
-from lfi_torch.problem.summaries import Summariser, rows_of
+from lfi_torch.problem.summaries import Summariser, Whole, rows_of
+from lfi_torch.problem.whole_outputs import realigned, side_by_side
 
 
 class Simulations:
     """Parameters and the summaries that they gave.
 
     Args:
-        theta: (n, d), in the user's units. The columns of a dict or a pandas table are matched
+        theta: (n, d), in the user's units. The columns of a dict or a data frame are matched
             to the prior by name; those of an array by `names`, or else by position.
-        summaries: (n, k). The columns of a dict or a pandas table are matched to a labelled
+        summaries: (n, k). The columns of a dict or a data frame are matched to a labelled
             observation by name. A row with NaN or infinity is a failed simulation.
         names: the d parameters' names.
         errors: row number -> why that simulation failed.
 
     Attributes:
         theta: float64 tensor (n, d).
-        summaries: float64 tensor (n, k), NaN where failed.
+        summaries: float64 tensor (n, k), NaN where failed. Of a run with no `summary`, they are
+            the whole outputs, even if only a part was observed.
         failed: bool tensor (n,).
         errors: row number -> why that simulation failed.
         fixed: name -> value, of the parameters that the run's prior fixed.
@@ -41,7 +45,9 @@ class Simulations:
     """
 
     fixed: Mapping[str, float] = MappingProxyType({})
-    _labels: Labels | None = None  # of the observation that a run's summaries were ordered like
+    whole: Mapping[int, Whole] = MappingProxyType({})  # by row, outputs that were observed in part
+    _labels: Labels | None = None  # of a row of `summaries`
+    _aligned: "Simulations | None" = None  # the observed part, if `summaries` are whole outputs
 
     def __init__(
         self,
@@ -51,11 +57,11 @@ class Simulations:
         names: Sequence[str] | None = None,
         errors: Mapping[int, str] | None = None,
     ) -> None:
-        if isinstance(theta, Mapping) or hasattr(theta, "columns"):
+        theta, summaries = (as_pandas(t) if is_frame(t) else t for t in (theta, summaries))
+        if isinstance(theta, Mapping) or is_frame(theta):
             names = list(theta) if names is None else names
             theta = np.column_stack([as_array(theta[name], f"theta[{name!r}]") for name in names])
-        if isinstance(summaries, Mapping) or hasattr(summaries, "columns"):
-            self._labelled = summaries.copy() if hasattr(summaries, "copy") else dict(summaries)
+        self._labels = _labels_of_a_row(summaries)
         if isinstance(summaries, Mapping):
             summaries = np.hstack(
                 [_table(summaries[key], f"summaries[{key!r}]") for key in summaries]
@@ -89,12 +95,13 @@ class Simulations:
         errors: dict[int, str],
         fixed: Mapping[str, float] | None = None,
         labels: Labels | None = None,
+        whole: Mapping[int, Whole] | None = None,
     ) -> "Simulations":
         """A view of the driver's own arrays, with no copy and no checks."""
         view = cls.__new__(cls)
         view.theta, view.summaries, view.failed = map(torch.from_numpy, (theta, summaries, failed))
         view.names, view.errors, view.fixed = names, errors, dict(fixed or {})
-        view._labels = labels
+        view._labels, view.whole = labels, whole or {}
         return view
 
     @classmethod
@@ -105,6 +112,9 @@ class Simulations:
         columns: Sequence[str] | None = None,
     ) -> "Simulations":
         """Read a table with a header, as spreadsheets and other programs save one.
+
+        It also reads JSON, .xlsx, .npy, .npz, Parquet and NetCDF, and long tables such as
+        `run,a,time,value`.
 
         Args:
             names: the parameters' columns. A file from `to_csv` needs none.
@@ -121,7 +131,7 @@ class Simulations:
             contents.theta, contents.summaries, names=contents.names, errors=contents.errors
         )
         table.fixed = contents.about.get("fixed", {})
-        table._labels = Labels.from_json(contents.about.get("labels"))
+        table._labels = Labels.from_json(contents.about.get("labels")) or table._labels
         return table
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -150,14 +160,29 @@ class Simulations:
         table = copy.copy(self)
         table.theta, table.summaries = self.theta[:n], self.summaries[:n]
         table.failed = self.failed[:n]
-        table._forget_the_source()
+        vars(table).pop("_as_given", None)
         table.errors = {row: error for row, error in self.errors.items() if row < n}
+        table.whole = {row: output for row, output in self.whole.items() if row < n}
+        table._aligned = None if self._aligned is None else self._aligned.head(n)
         return table
 
-    def _forget_the_source(self) -> None:
-        """Drop what was kept of the user's own table, once it no longer lines up with the rows."""
-        for name in ("_as_given", "_labelled"):
-            vars(self).pop(name, None)
+    def aligned(self) -> "Simulations":
+        """These simulations with one summary for each of the observed entries."""
+        return self if self._aligned is None else self._aligned
+
+    def widened(self, summariser: Summariser) -> "Simulations":
+        """These simulations with whole outputs as their summaries, if all fit one set of labels."""
+        found = side_by_side(summariser, self.summaries.numpy(), self.failed.numpy(), self.whole)
+        if found is None:
+            return self
+        table = copy.copy(self)
+        table._labels, table.summaries, table._aligned = found[0], torch.from_numpy(found[1]), self
+        return table
+
+    @property
+    def labels(self) -> Labels | None:
+        """Those of a row of `summaries`, if it has any."""
+        return self._labels
 
     def at_fixed_values(self, signature: Signature) -> "Simulations":
         """These simulations with a column for just the parameters that `signature` leaves free.
@@ -190,7 +215,6 @@ class Simulations:
         A problem's summariser, in place of the number, also says which rows count as failures.
         """
         summariser = size if isinstance(size, Summariser) else Summariser(None, (size,))
-        size = summariser.size
         own = list(names) if self.names is None else self.names
         if self.theta.shape[1] != len(own):
             raise ValueError(
@@ -201,46 +225,34 @@ class Simulations:
                 f"simulations has parameters {own}, but the prior has {list(names)}. "
                 "Name the columns as the prior does."
             )
-        values = getattr(self, "_as_given", self.summaries.numpy()).copy()
-        labels = summariser.stored_labels
-        if labels is not None and hasattr(self, "_labelled"):
-            values = _by_label(self._labelled, labels, values)
-        elif labels is not None and self._labels is not None and values.shape[1] == size:
-            values = values[:, labels.places_in(self._labels, "simulations")]
-        if summariser.gaps is not None:
-            values = _with_gaps(values, summariser.gaps)
-        if values.shape[1] != size:
-            raise ValueError(
-                f"simulations has {self.summaries.shape[1]} summaries a row, but observed has "
-                f"{size}. Summarise both in the same way."
-            )
+        source = self.aligned()
+        given = getattr(source, "_as_given", source.summaries.numpy())
+        values, whole, short = realigned(summariser, source._labels, given, source.whole)
         table = copy.copy(self)
         table.theta, table.names = self.theta[:, [own.index(name) for name in names]], list(names)
-        table._forget_the_source()
-        table._labels = labels
-        faults = summariser.outside_support(values)
+        vars(table).pop("_as_given", None)
+        table._labels, table._aligned = summariser.stored_labels, None
+        faults = summariser.outside_support(values) | short
         failed = summariser.not_finite(values) | np.isin(np.arange(len(values)), list(faults))
         values[failed] = np.nan
         table.summaries, table.failed = torch.from_numpy(values), torch.from_numpy(failed)
         table.errors = faults | self.errors
+        table.whole = {row: output for row, output in whole.items() if not failed[row]}
         return table
 
 
-def _by_label(table: Any, labels: Labels, values: Array) -> Array:
-    """The `values` (n, k) of a labelled `table`, with its columns in the observation's order."""
-    if isinstance(table, Mapping):
-        return np.array([labels.values(row, "simulations").reshape(-1) for row in rows_of(table)])
-    order = labels.column_order(list(table.columns), "simulations")
-    return values if order is None else values[:, order]
-
-
-def _with_gaps(values: Array, gaps: Array) -> Array:
-    """`values` (n, k), which may have come without the columns that are `gaps` (k,)."""
-    if values.shape[1] != (~gaps).sum():
-        return values
-    whole = np.full((len(values), len(gaps)), np.nan)
-    whole[:, ~gaps] = values
-    return whole
+def _labels_of_a_row(summaries: Any) -> Labels | None:
+    if is_frame(summaries):
+        return Labels((summaries.shape[1],), (Axis.of(summaries.columns),))
+    if not is_labelled(summaries) or hasattr(summaries, "iloc"):
+        return None
+    firsts = (
+        {key: part[:1] for key, part in summaries.items()}
+        if isinstance(summaries, Mapping)
+        else summaries[:1]
+    )
+    rows = rows_of(firsts)
+    return labelled(rows[0], "summaries", with_every_column(rows[0]))[0] if len(rows) else None
 
 
 def _table(value: Any, name: str) -> Tensor:

@@ -1,43 +1,70 @@
 """From a simulator's output to its summaries. Worker processes import this, so it avoids torch."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lfi_torch.problem.alignment import OUTPUT, Aligner, OtherShape, align
 from lfi_torch.problem.arrays import Array, as_array, require_finite
-from lfi_torch.problem.axes import OutputMismatch, axes_of
+from lfi_torch.problem.axes import Axis
 from lfi_torch.problem.columns import Columns
-from lfi_torch.problem.labels import Labels, WrongShape, is_labelled, labelled_like
+from lfi_torch.problem.frames import as_pandas, is_frame
+from lfi_torch.problem.labels import (
+    Labels,
+    has_labels,
+    is_labelled,
+    labelled,
+    labels_in,
+    lacking_keys,
+    unlabelled,
+    with_every_column,
+)
+from lfi_torch.problem.matching import OutputMismatch, WrongShape
 from lfi_torch.problem.samples import are_packed, pack
+from lfi_torch.problem.summary_input import Presenter, apply_summary
 
 MAX_SUMMARIES = 10_000  # every simulation's summaries are kept in memory
+_MOST_WHOLE = 100_000  # values; of a larger output, only the observed part is kept
 _OVERSHOOT = 1e-4  # of the largest output: how far an ODE solver may stray past a bound
+_RESULT = "The result of summary"
+_OTHER_DATA = "A summary= function can turn other data into one."
+
+Whole = tuple[str, Array]  # an output's labels as JSON text, and its flat values
 
 
 @dataclass(frozen=True)
 class Summariser:
-    """Reduces outputs to vectors, and holds them to the observation's shape."""
+    """Reduces outputs to vectors, which line up with the observation's."""
 
     summary: Callable[[Any], Any] | None
     shape: tuple[int, ...]  # of the observation if there is no summary, else of its summaries
     gaps: Array | None = None  # (k,): entries that were never observed, and so may be NaN
-    support: tuple[float, float] = -math.inf, math.inf  # where the problem's noise is defined
+    support: tuple[Any, Any] = -math.inf, math.inf  # where the noise is defined: numbers, or (k,)
     varying_length: bool = False  # whether an output is a sample, whose first axis may differ
     labels: Labels | None = None  # of the observation, or of its summaries
     columns: Columns | None = None  # of the observation itself
-    bare: bool = False  # whether the summary saw the observation as a plain array
-    example: Any = None  # an observation, if the summary reads it differently without its labels
+    presenter: Presenter = Presenter()
+    align: str | None = None
+    convert: Callable[[Any], Any] | None = None  # is applied to each output first
+    noise_keys: tuple[Hashable, ...] = ()  # those of a dict of noises that were not observed
 
-    @property
+    @cached_property
     def stored_labels(self) -> Labels | None:
         """Those of the summaries, counting the header of an observation that is a bare array."""
         columns = self.columns
         if columns is None or not columns.bare or self.summary is not None:
             return self.labels
-        return Labels(self.shape, (*[None] * (len(self.shape) - 1), columns.names))
+        header = Axis.of_keys(columns.names, header=True)
+        return Labels(self.shape, (*[None] * (len(self.shape) - 1), header))
+
+    @cached_property
+    def aligner(self) -> Aligner:
+        """What gives the map from an output, or from a summary's result, to the summaries."""
+        return Aligner(self.stored_labels or unlabelled(self.shape), self.align, self.gaps)
 
     @property
     def size(self) -> int:
@@ -53,14 +80,15 @@ class Summariser:
     def outside_support(self, summaries: Array) -> dict[int, str]:
         """An error for each row of `summaries` (n, k) on which the noise is undefined."""
         low, high = self.support
-        if math.isinf(low):
+        if np.isinf(low).all() and np.isinf(high).all():
             return {}
         slack = _OVERSHOOT * np.abs(np.nan_to_num(summaries)).max(1, keepdims=True)
         outside = (summaries < low - slack) | (summaries > high + slack)
         outside &= True if self.gaps is None else ~self.gaps
+        low, high = (np.broadcast_to(bound, self.size) for bound in self.support)
         return {
             row: f"Output {column} is {summaries[row, column]:g}, but the problem's noise needs "
-            f"outputs from {low:g} to {high:g}."
+            f"outputs from {low[column]:g} to {high[column]:g}."
             for row, column in np.argwhere(outside)[::-1].tolist()
         }
 
@@ -72,132 +100,185 @@ class Summariser:
             return None
         if _without_ones(tuple(outputs.shape[1:])) != _without_ones(self.shape):
             return None
-        return _reduce(None, outputs, "The simulator's output", OutputMismatch).reshape(
-            len(outputs), -1
-        )
-
-    def in_order(self, output: Any) -> Any:
-        """`output`, with any named columns in the observation's order."""
-        summarised = self.summary is not None
-        return output if self.columns is None else self.columns.in_order(output, summarised)
+        return _read(outputs, OUTPUT, None, OutputMismatch)[1].reshape(len(outputs), -1)
 
     def __call__(self, output: Any) -> Array:
         """The summaries (k,) of one output. They are not all finite if the simulation failed."""
-        output = self._held_like_the_observation(self.in_order(output))
-        values = _reduce(
-            self.summary, output, "The simulator's output", OutputMismatch, self.labels
-        )
-        if values.shape == self.shape or _without_ones(values.shape) == _without_ones(self.shape):
-            return values.reshape(-1)
+        return self.read(output)[0]
+
+    def read(self, output: Any) -> tuple[Array, Whole | None]:
+        """The summaries (k,) of one output, and the whole of it if they do not tell all."""
+        output, name = output if self.convert is None else self.convert(output), OUTPUT
+        if self.summary is not None:
+            output, name = apply_summary(self.summary, self._presented(output)), _RESULT
+        like = self.stored_labels
+        if like is None and is_frame(output):
+            like = unlabelled(self.shape)
+        labels, values = _read(output, name, like, OutputMismatch)
+        if labels is unlabelled(self.shape):
+            return values.reshape(-1), None
         if values.size and not np.isfinite(values).any():  # a bare NaN is how many report failure
-            return np.full(self.size, np.nan)
-        if (
-            self.varying_length
-            and values.ndim
-            and (values.shape[1:] == self.shape[1:] or not values.size)
-        ):
-            return pack(values, self.shape)
-        if self.summary is None:
-            raise WrongShape(
-                f"The simulator returned shape {values.shape}, but observed has shape "
-                f"{self.shape}. Make them agree, or pass a summary= of fixed length. For a sample "
-                "whose length varies, use lfi.EmulatedLikelihood(structure='independent')."
+            return np.full(self.size, np.nan), None
+        rows, text = self.aligned(labels, values.reshape(1, -1), name)
+        if self.noise_keys and (unknown := lacking_keys(labels, self.noise_keys)):
+            raise OutputMismatch(
+                f"noise has the keys {list(unknown)}, but the simulator's output has "
+                f"{list(labels.by_key())[:8]}. Correct or remove them."
             )
-        raise WrongShape(
-            f"summary gave shape {values.shape} for a simulation, but {self.shape} for observed. "
-            "Make it return the same number of values every time."
+        return rows[0], None if text is None else (text, values.reshape(-1))
+
+    def aligned(self, labels: Labels, values: Array, name: str) -> tuple[Array, str | None]:
+        """The summaries (n, k) of flat `values` (n, size) with these `labels`.
+
+        The labels' text comes with them, if the values are worth keeping whole.
+        """
+        if self._is_sample(labels):
+            own = self.aligner.labels
+            rowless = replace(
+                own, shape=(labels.shape[0], *own.shape[1:]), axes=(None, *own.axes[1:])
+            )
+            if labels.size:
+                values = align(rowless, labels, self.align, name=name)(values)
+            if rowless.shape == self.shape:
+                return values, None
+            samples = values.reshape(len(values), *rowless.shape)
+            rows = np.array([pack(sample, self.shape) for sample in samples])
+            return rows, labels.text if labels.size <= _MOST_WHOLE else None
+        try:
+            alignment, labels = self.aligner.with_text(labels, name)
+        except OtherShape:
+            if name not in (OUTPUT, _RESULT):
+                raise
+            raise WrongShape(self._other_shape(labels.shape)) from None
+        more = self.summary is None and not alignment.reorders(labels.size)
+        kept = alignment.doubts or (more and labels.size <= _MOST_WHOLE)
+        return alignment(values), labels.text if kept else None
+
+    def doubts(self, texts: Iterable[str]) -> list[str]:
+        """Why outputs whose labels have these JSON `texts` may have been aligned wrongly."""
+        for labels in map(labels_in, texts):
+            name = OUTPUT if self.summary is None else _RESULT
+            try:
+                found = (
+                    self.aligner(labels, name).doubts
+                    if self.timed or not self._is_sample(labels)
+                    else ()
+                )
+            except OutputMismatch as error:
+                found = (f"{error} It was taken for a sample of varying length.",) * self.timed
+            if found:
+                return list(found)
+        return []
+
+    @cached_property
+    def timed(self) -> bool:
+        """Whether the observed rows have labels that say more than a sample's row numbers do."""
+        rows = self.labels.axes[0] if self.labels and self.labels.axes else None
+        numbered = rows is None or all(one.form == "int" and not one.name for one in rows.levels)
+        return not numbered and self.align != "position"
+
+    def _is_sample(self, labels: Labels) -> bool:
+        """Whether an output is a sample, whose rows have nothing to do with the observed ones."""
+        own = self.aligner.labels
+        if not self.varying_length or self.align in ("labels", "interpolate") or not labels.shape:
+            return False
+        if own.parts is not None or labels.parts is not None:
+            return not labels.size or (not labels.present and len(labels.shape) == 1)
+        if labels.size and labels.shape[1:] != own.shape[1:] and not own.present:
+            return False
+        try:
+            return bool(self.aligner(labels).doubts) and not self.timed
+        except OutputMismatch as error:
+            fits = len(labels.shape) == len(own.shape) or not labels.size
+            return fits and (
+                isinstance(error, WrongShape) or not (self.timed or own.axes[0] is None)
+            )
+
+    def _presented(self, output: Any) -> Any:
+        if self.columns is not None and isinstance(output, dict):
+            output = self.columns.in_order(output)
+        output = self.presenter.selected(output)
+        return self.presenter(output if self.columns is None else self.columns.in_order(output))
+
+    def _other_shape(self, shape: tuple[int, ...]) -> str:
+        if self.summary is not None:
+            return (
+                f"summary gave shape {shape} for a simulation, but {self.shape} for observed. "
+                "Make it return the same number of values every time."
+            )
+        return (
+            f"The simulator returned shape {shape}, but observed has shape {self.shape}. Make them "
+            "agree, label both, or pass a summary= of fixed length. For a sample whose length "
+            "varies, use lfi.EmulatedLikelihood(structure='independent')."
         )
-
-    def _held_like_the_observation(self, output: Any) -> Any:
-        """`output`, labelled or not as the observation is: `d.std()` and `d[1]` depend on that."""
-        if self.bare and axes_of(output):
-            return _as_data(output)
-        if self.example is None or is_labelled(output):
-            return output
-        values, example = _as_data(output), self.example
-        if not isinstance(values, np.ndarray) or values.ndim != example.ndim:
-            return output
-        if values.shape == example.shape:
-            return labelled_like(example, as_array(output, "The simulator's output"))
-        if hasattr(example, "iloc") and values.shape[1:] == example.shape[1:]:
-            return type(example)(values, None, *example.axes[1:])
-        return output
-
-
-@dataclass(frozen=True)
-class OnBareArrays:
-    """A summary that is given plain arrays, even of labelled data."""
-
-    function: Callable[[Any], Any]
-
-    def __call__(self, data: Any) -> Any:
-        return self.function(_as_data(data))
 
 
 def summarise_observed(
-    observed: Any, summary: Callable[[Any], Any] | None, iid: bool, gaps: Array | None = None
+    observed: Any,
+    summary: Callable[[Any], Any] | None,
+    iid: bool,
+    gaps: Array | None = None,
+    how: str | None = None,
+    keyed: bool = True,
 ) -> tuple[Summariser, Array]:
     """The summariser that `observed` implies, and its summaries: (k,), or (m, k) if `iid`.
 
-    Without a `summary`, they are NaN at the `gaps`, which are booleans shaped like `observed`.
+    Args:
+        gaps: booleans shaped like the observed values. Without a `summary`, those are NaN there.
+        how: the problem's `align`.
+        keyed: whether a table's columns of times and names are labels.
     """
     if iid and (np.isscalar(observed) or getattr(observed, "ndim", 1) == 0 or len(observed) == 0):
         raise ValueError("With iid=True, observed must list one or more draws on its first axis.")
     listed = rows_of(observed) if iid else [observed]
-    name = "observed" if summary is None else "The result of summary"
     first = listed[0]
-    columns = Columns.of(first)
-    if summary is not None:
-        listed = [draw if columns is None else columns.in_order(draw, True) for draw in listed]
-        listed = [apply_summary(summary, draw) for draw in listed]
-    labels = _labels(listed[0], name)
+    columns, presenter = Columns.of(first), Presenter()
     if summary is None:
-        observed = observed_values(observed, iid)
+        labels, values = observed_values(observed, iid, keyed)
         require_finite(
-            observed if gaps is None else np.where(gaps, 0.0, observed),
+            values if gaps is None else np.where(gaps, 0.0, values),
             "observed",
             "If it is a gap in the data, pass skip_missing=True, or use a masked array.",
         )
-    # Without a summary the draws are the rows of one array, and there may be very many.
-    draws: Any = observed
-    if summary is not None:
-        draws = [_reduce(None, result, name, TypeError, labels) for result in listed]
-    elif not iid:
-        draws = [observed]
-    summariser = Summariser(summary, draws[0].shape, labels=labels, columns=columns)
-    if summary is not None and not hasattr(summary, "together"):
-        example = first if axes_of(first) and _needs_labels(summary, first, draws[0]) else None
-        bare = isinstance(_as_data(first), np.ndarray) and not is_labelled(first)
-        summariser = replace(summariser, bare=bare, example=example)
-    if not 0 < summariser.size <= MAX_SUMMARIES:
+    else:
+        listed = [draw if columns is None else columns.in_order(draw) for draw in listed]
+        labels, values = _stacked([apply_summary(summary, draw) for draw in listed], _RESULT, keyed)
+        if not hasattr(summary, "together"):
+            aligner = _aligner(first, how, gaps.all(0) if iid and gaps is not None else gaps)
+            presenter = Presenter.of(summary, first, values[0], aligner)
+            presenter = presenter if keyed else replace(presenter, aligner=None)
+        values = values if iid else values[0]
+    shape = values.shape[iid:]
+    if not 0 < (size := math.prod(shape)) <= MAX_SUMMARIES:
         raise ValueError(
-            f"observed has {summariser.size:,} summaries; the limit is 1 to {MAX_SUMMARIES:,}. "
+            f"observed has {size:,} summaries; the limit is 1 to {MAX_SUMMARIES:,}. "
             "Pass a summary= that reduces the data to a few informative numbers."
         )
-    if summary is not None and any(draw.shape != summariser.shape for draw in draws):
-        raise ValueError("summary must give the same number of values for each draw in observed.")
-    values = np.asarray(draws).reshape(len(draws), -1) if iid else draws[0].reshape(-1)
+    values = values.reshape(-1, size) if iid else values.reshape(-1)
     if summary is not None:
         fix = (
             "Fix observed, or make summary finite on it. For gaps in the data, pass "
             "skip_missing=True, and use functions that skip them, such as numpy.nanquantile."
         )
         require_finite(values, "summary(observed)", fix)
-    elif gaps is not None:
-        summariser = replace(summariser, gaps=np.isnan(np.atleast_2d(values)).all(0))
-    return summariser, values
+    unseen = None if gaps is None or summary else np.isnan(np.atleast_2d(values)).all(0)
+    options = {"labels": labels, "columns": columns, "presenter": presenter, "align": how}
+    return Summariser(summary, shape, unseen, **options), values  # type: ignore[arg-type]
 
 
-def observed_values(observed: Any, iid: bool) -> Array:
-    """The numbers in `observed`. Draws that each have labels are put in the first one's order."""
-    if isinstance(observed, Mapping) or (
-        iid and isinstance(observed, list | tuple) and observed and is_labelled(observed[0])
-    ):
-        draws = rows_of(observed) if iid else [observed]
-        labels = _labels(draws[0], "observed")
-        values = np.array([_reduce(None, draw, "observed", TypeError, labels) for draw in draws])
-        return values if iid else values[0]
-    return as_array(observed, "observed")
+def observed_values(observed: Any, iid: bool, keyed: bool = True) -> tuple[Labels | None, Array]:
+    """The labels of one draw, if it has any, and the numbers in `observed`, in their order."""
+    if not iid:
+        labels, values = _stacked([observed], "observed", keyed)
+        return labels, values[0]
+    draws = rows_of(observed)
+    if isinstance(observed, Mapping | list | tuple) and len(draws) and has_labels(draws[0]):
+        return _stacked(draws, "observed", keyed)
+    # The draws are the rows of one array, and there may be very many.
+    values = as_array(as_pandas(observed) if is_frame(observed) else observed, "observed")
+    return _stacked([draws[0]], "observed", keyed)[
+        0
+    ] if values.size and values.ndim else None, values
 
 
 def rows_of(table: Any) -> Any:
@@ -211,6 +292,7 @@ def rows_of(table: Any) -> Any:
                 "A dict of several outputs must hold one row for each, under every key."
             )
         return [dict(zip(table, row)) for row in zip(*map(rows_of, table.values()))]
+    table = as_pandas(table) if is_frame(table) else table
     if hasattr(table, "iloc"):
         return _Rows(table) if table.ndim > 1 else table.to_numpy()
     return table
@@ -229,96 +311,45 @@ class _Rows(Sequence[Any]):
         return self._table.iloc[row]
 
 
-def _labels(example: Any, name: str) -> Labels | None:
+def _read(
+    data: Any, name: str, like: Labels | None, refusal: type[Exception]
+) -> tuple[Labels, Array]:
+    """The labels and the values of `data`. With nothing to be `like`, only the values count."""
     try:
-        return Labels.of(example, name) if is_labelled(example) else None
+        if like is not None:
+            return labelled(data, name, like)
+        values = as_array(data, name)
+        return unlabelled(values.shape), values
     except TypeError as error:
-        raise TypeError(f"{error} A summary= function can turn other data into one.") from None
+        raise refusal(f"{error} {_OTHER_DATA}") from None
 
 
-def _reduce(
-    summary: Callable[[Any], Any] | None,
-    data: Any,
-    name: str,
-    refusal: type[Exception],
-    labels: Labels | None = None,
-) -> Array:
-    if summary is not None:
-        data, name = apply_summary(summary, data), "The result of summary"
+def _stacked(draws: Sequence[Any], name: str, keyed: bool) -> tuple[Labels | None, Array]:
+    """The labels of the first of the `draws`, and all their values (m, ...) in its order."""
     try:
-        return as_array(data, name) if labels is None else labels.values(data, name)
+        labels, first = labelled(draws[0], name, None if keyed else with_every_column(draws[0]))
     except TypeError as error:
-        raise refusal(f"{error} A summary= function can turn other data into one.") from None
-
-
-def apply_summary(summary: Callable[[Any], Any], data: Any) -> Any:
-    """`summary` of the user's own object; or of its bare numbers, if it was written for those."""
-    if hasattr(summary, "gaps") and is_labelled(data):  # it masks the gaps, and then calls this
-        return summary(data)
-    on_tensors = hasattr(summary, "together")
-    if on_tensors and hasattr(data, "detach"):
-        return summary(data)
-    if (
-        on_tensors
-        or isinstance(data, Mapping)
-        or not (is_labelled(data) or np.ma.isMaskedArray(data))
-    ):
-        return summary(_as_data(data))
-    masked = np.ma.isMaskedArray(data)
-    own = (
-        np.ma.masked_array(_as_data(data), np.ma.getmaskarray(data).copy())
-        if masked
-        else data.copy()
-    )
-    try:
-        result = summary(own)
-    except Exception as error:
+        raise TypeError(f"{error} {_OTHER_DATA}") from None
+    rows, aligner = [first], Aligner(labels)
+    for draw in draws[1:]:
+        own, values = _read(draw, name, labels, TypeError)
         try:
-            return summary(_as_data(data))
-        except Exception:
-            raise error from None
-    return result if masked else _unless_misaligned(summary, data, result)
+            alignment = aligner(own, "A later draw")
+        except OtherShape:
+            alignment = None
+        if alignment is None or not alignment.reorders(own.size):
+            raise ValueError(f"{name} must have the same number of values for each draw.")
+        rows.append(alignment(values.reshape(-1)).reshape(labels.shape))
+    return labels if has_labels(draws[0]) else None, np.array(rows)
 
 
-def _unless_misaligned(summary: Callable[[Any], Any], data: Any, result: Any) -> Any:
-    """`result`, or the summary of the bare numbers if it is one that pandas would misalign.
-
-    In `d[1:] * d[:-1]`, pandas pairs each value with itself. Such a summary shows itself by giving
-    the array's answer only once every row has the same label.
-    """
-    if not hasattr(data, "set_axis"):
-        return result
+def _aligner(observed: Any, how: str | None, gaps: Array | None) -> Aligner | None:
     try:
-        bare = as_array(summary(_as_data(data)), "summary")
-        if _agree(result, bare):
-            return result
-        return bare if _agree(summary(data.set_axis([0] * len(data)).copy()), bare) else result
-    except Exception:  # it needs the labels
-        return result
-
-
-def _needs_labels(summary: Callable[[Any], Any], data: Any, result: Array) -> bool:
-    """Whether the summary of the bare numbers in `data` would fail, or differ from `result`."""
-    try:
-        return not _agree(result, as_array(summary(_as_data(data)), "summary"))
-    except Exception:
-        return True
-
-
-def _agree(result: Any, bare: Array) -> bool:
-    values = as_array(result, "summary")
-    return values.shape == bare.shape and np.allclose(values, bare, 1e-9, 0, equal_nan=True)
-
-
-def _as_data(data: Any) -> Any:
-    """Numbers as an array; anything else (a dict, ragged lists) as it is, for `summary` to read."""
-    try:
-        values = as_array(data, "data")
-    except TypeError:
-        return data
-    # Counts and labels keep their type, so that a summary can index with them.
-    integral = isinstance(data, np.ndarray) and data.dtype.kind in "iub"
-    return data.copy() if integral and not np.ma.isMaskedArray(data) else values
+        return (
+            Aligner(Labels.of(observed, "observed"), how, gaps) if is_labelled(observed) else None
+        )
+    except TypeError:  # it holds more than numbers, which is the summary's affair
+        return None
 
 
 def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:

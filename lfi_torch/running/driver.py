@@ -218,8 +218,12 @@ class Driver:
     def _fitted(self, done: Simulations) -> Posterior:
         posterior = self.learner.posterior(done)
         bind(posterior, self.problem.prior, self._compared.observed_summaries, self.learner.refit)
-        if self._compared is not self.problem:
+        if self._compared is not self.problem or self.table.whole:
             posterior.simulations = self.simulations()
+        posterior.warnings += self.table.doubts
+        for doubt in self.problem.doubts(posterior.simulations):
+            if doubt not in posterior.warnings:
+                posterior.warn(doubt)
         posterior.notes += self._notes + bad_runs_note(done.errors, np.flatnonzero(self.table.done))
         return posterior
 
@@ -314,7 +318,7 @@ class Driver:
         if given:
             failed = np.flatnonzero(given.failed.numpy()).tolist()
             errors = {row: given.errors.get(row, "Given as a failure.") for row in failed}
-            outcome = Outcome(0, given.summaries.numpy(), errors)
+            outcome = Outcome(0, given.summaries.numpy(), errors, whole=dict(given.whole))
             self.table.issue(given.theta.numpy())
             self.table.record(outcome)
         if self.store is None:
@@ -339,7 +343,7 @@ class Driver:
         self.problem, prior, summariser = problem, problem.prior, problem.summariser
         self._compared = problem if self.method.models_measurement else problem.compared()
         self.table = SimulationTable(
-            prior.names, summariser.size, prior.fixed, summariser.stored_labels
+            prior.names, summariser.size, prior.fixed, summariser.stored_labels, summariser
         )
 
     def _resume(self, seed: int | None, given: Simulations | None) -> tuple[int, int]:

@@ -2,12 +2,12 @@
 
 import warnings
 
+from lfi_torch.problem.whole_outputs import MOST_WRONG_SHAPES
 from lfi_torch.running.job import NOT_FINITE, WRONG_SHAPE, Outcome, mismatch_at
 from lfi_torch.running.table import SimulationTable
 
 # Failures before a first success that end the run. NaN is more often a property of a region.
 _MOST_ERRORS, _MOST_NOT_FINITE = 10, 20
-_MOST_WRONG_SHAPES = 0.25  # of the finished simulations; fewer are mishaps at particular points
 
 
 class FirstSuccess:
@@ -25,7 +25,7 @@ class FirstSuccess:
             return
         wrong = sum(error.startswith(WRONG_SHAPE) for error in self._errors())
         index = min(i for i, error in outcome.errors.items() if error.startswith(WRONG_SHAPE))
-        if wrong > _MOST_WRONG_SHAPES * (self._table.finished - self._given):
+        if wrong > MOST_WRONG_SHAPES * (self._table.finished - self._given):
             raise mismatch_at(message, index, self._table.theta[index])
         if not self._warned:
             self._warned, words = True, f"Simulation {index} is recorded as a failure. {message}"

@@ -1,14 +1,17 @@
 """What makes a stored run the same run: a description in JSON, and its differences."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
+from lfi_torch.problem.alignment import same_order
 from lfi_torch.problem.distances import distances
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.problem import Problem
@@ -30,6 +33,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "log_prior": _log_prior(problem, probes),
         **({"fixed": problem.prior.fixed} if problem.prior.fixed else {}),
         "iid": problem.iid,
+        "align": problem.align,
         **_observed(problem),
         **({} if labels is None else {"labels": labels.to_json()}),
         "distance": _distance_probe(problem),
@@ -56,6 +60,9 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
         return "its prior has another density or constraint"
     if stored["iid"] != problem.iid:
         return f"it has iid={stored['iid']}"
+    # A run of format 2 went by position wherever labels did not match.
+    if problem.align not in ([stored["align"]] if "align" in stored else [None, "position"]):
+        return f"it has align={stored.get('align')!r}, not {problem.align!r}"
     if "observed_digest" in stored:
         if stored["observed_digest"] != _observed(problem).get("observed_digest"):
             return "its observed data or summary gave other summaries"
@@ -66,7 +73,7 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
         )
         return f"its observed data or summary gave the summaries {old}, not {new}"
     old_labels, labels = Labels.from_json(stored.get("labels")), problem.summariser.stored_labels
-    if old_labels and labels and not labels.agrees_with(old_labels):
+    if old_labels and labels and not same_order(labels, old_labels, surely="align" in stored):
         return "its observed data have other labels, or have them in another order"
     if not _close(stored["distance"], _distance_probe(problem)):
         return "it has another distance"
@@ -76,14 +83,21 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
 
 
 def as_stored(stored: dict[str, Any], problem: Problem) -> Problem:
-    """`problem`; or, if only that matches the `stored` run, one whose summary gets bare arrays."""
-    if problem.summary is None or problem_difference(stored, problem) is None:
-        return problem
-    try:
-        bare = problem.with_summary_of_arrays()
-    except Exception:  # the summary needs the labels
-        return problem
-    return bare if problem_difference(stored, bare) is None else problem
+    """`problem`, reading its data as the release that began the `stored` run did."""
+    changes: list[Callable[[Problem], Problem]] = [copy.copy]
+    if "align" not in stored:
+        changes.insert(0, Problem.with_every_column)
+    if problem.summary is not None:
+        changes.append(Problem.with_summary_of_arrays)
+    for change in changes:
+        try:
+            older = change(problem)
+        except Exception:  # the data, the noise or the summary cannot be read in that way
+            continue
+        older = older.with_varying_length() if problem.summariser.varying_length else older
+        if problem_difference(stored, older) is None:
+            return older
+    return problem
 
 
 def describe_method(method: Method) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from subprocess import CalledProcessError
@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfi_torch.problem.arrays import Array, as_array
-from lfi_torch.problem.axes import OutputMismatch
 from lfi_torch.problem.command import ProgramFailed
-from lfi_torch.problem.labels import WrongShape
+from lfi_torch.problem.labels import labelled
+from lfi_torch.problem.matching import OutputMismatch, WrongShape
 from lfi_torch.problem.simulators import Reparameterized, Simulator
-from lfi_torch.problem.summaries import Summariser, rows_of
+from lfi_torch.problem.summaries import Summariser, Whole, rows_of
 from lfi_torch.running.generators import carried_generators, module_generators, reseed_generators
 
 NOT_FINITE = "The output holds NaN or infinity."
@@ -57,7 +57,7 @@ class Outcome:
     raised: bool = False  # the call of the simulator raised an exception
     unrun: int = 0  # further rows of the block, which were left for another call
     # By id, an output's labels as JSON and its flat values, if its row of `summaries` is not all.
-    whole: dict[int, tuple[str, Array]] = field(default_factory=dict)
+    whole: dict[int, Whole] = field(default_factory=dict)
 
     @property
     def wrong_shape(self) -> str | None:
@@ -82,6 +82,7 @@ def simulation_rng(seed: int, index: int) -> np.random.Generator:
 def summarise(summariser: Summariser, first: int, outputs: Any, keep: bool = False) -> Outcome:
     """The outcome of `outputs`, a sequence in which None or an exception stands for a failure."""
     errors: dict[int, str] = {}
+    whole: dict[int, Whole] = {}
     summaries = summariser.whole_block(outputs)
     if summaries is None:
         summaries = np.full((len(outputs), summariser.size), np.nan)
@@ -92,7 +93,9 @@ def summarise(summariser: Summariser, first: int, outputs: Any, keep: bool = Fal
                 elif output is None:
                     errors[first + row] = "The simulator returned None."
                 else:
-                    summaries[row] = summariser(output)
+                    summaries[row], more = summariser.read(output)
+                    if more is not None:
+                        whole[first + row] = more
             except WrongShape as error:
                 errors[first + row] = f"{WRONG_SHAPE}{error}"
             except OutputMismatch:
@@ -103,7 +106,8 @@ def summarise(summariser: Summariser, first: int, outputs: Any, keep: bool = Fal
     faults |= dict.fromkeys(np.flatnonzero(summariser.not_finite(summaries)).tolist(), NOT_FINITE)
     summaries[list(faults)] = np.nan
     errors = {first + row: fault for row, fault in faults.items()} | errors
-    outcome = Outcome(first, summaries, errors)
+    whole = {index: output for index, output in whole.items() if index not in errors}
+    outcome = Outcome(first, summaries, errors, whole=whole)
     for row, output in enumerate(outputs if keep else []):
         try:
             outcome.outputs[first + row] = _kept(summariser, output)
@@ -114,18 +118,21 @@ def summarise(summariser: Summariser, first: int, outputs: Any, keep: bool = Fal
 
 
 def _kept(summariser: Summariser, output: Any) -> Array:
-    name, raw = "With keep_outputs, an output", summariser.summary is None
-    output = summariser.in_order(output) if raw else output
-    return (
-        summariser.labels.values(output, name)
-        if raw and summariser.labels
-        else as_array(output, name)
-    )
+    """The numbers in `output`, in the observation's order if they are just those."""
+    name, own = "With keep_outputs, an output", summariser.stored_labels
+    output = output if summariser.convert is None else summariser.convert(output)
+    if summariser.summary is not None or own is None:
+        return as_array(output, name)
+    labels, values = labelled(output, name, own)
+    with suppress(OutputMismatch):
+        if (alignment := summariser.aligner(labels)).reorders(labels.size):
+            return alignment(values.reshape(-1)).reshape(own.shape)
+    return values
 
 
 def listed_outputs(summariser: Summariser, outputs: Any) -> Any:
     """A table of outputs, as a sequence of them. It keeps its labels only if they matter."""
-    labels_matter = (summariser.labels, summariser.columns, summariser.summary) != (None,) * 3
+    labels_matter = any([summariser.labels, summariser.columns, summariser.summary is not None])
     return (
         outputs.to_numpy()
         if hasattr(outputs, "to_numpy") and not labels_matter

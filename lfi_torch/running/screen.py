@@ -54,14 +54,14 @@ class Screen:
     def _set_aside(self, errors: dict[int, str]) -> None:
         table, ids = self._table, np.array(list(errors))
         self._originals.append((ids, table.summaries[ids], table.compared[ids]))
-        table.summaries[ids], table.compared[ids], table._failed[ids] = np.nan, np.nan, True
+        table.summaries[ids], table.compared[ids], table.failed[ids] = np.nan, np.nan, True
         table.errors.update(errors)
 
     def _restore(self) -> None:
         table = self._table
         for ids, summaries, compared in self._originals:
             table.summaries[ids], table.compared[ids] = summaries, compared
-            table._failed[ids] = False
+            table.failed[ids] = False
             for index in ids.tolist():
                 del table.errors[index]
         self._originals, self._judged = [], 0

@@ -1,5 +1,6 @@
 """A run's simulations in memory, at a cost that does not grow with their number."""
 
+import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.simulations import Simulations
+from lfi_torch.problem.summaries import Summariser, Whole
 from lfi_torch.running.job import Outcome
 from lfi_torch.running.store import Store
 
@@ -21,12 +23,17 @@ class SimulationTable:
         summaries: int,
         fixed: Mapping[str, float],
         labels: Labels | None = None,
+        summariser: Summariser | None = None,
     ) -> None:
         self.names, self._fixed, self._labels = list(names), fixed, labels
+        self._summariser = summariser
+        self.whole: dict[int, Whole] = {}  # by id, the outputs that were observed only in part
+        self.doubts: list[str] = []  # on their alignment, which have been raised as warnings
+        self._texts: dict[str, str] = {}  # so that equal labels from workers are held once
         self.issued = self.finished = 0
         self.errors: dict[int, str] = {}
         self.theta, self.summaries = np.empty((0, len(names))), np.empty((0, summaries))
-        self.done, self._failed = np.zeros(0, bool), np.zeros(0, bool)
+        self.done, self.failed = np.zeros(0, bool), np.zeros(0, bool)
         self._batch_starts: list[int] = []
         self._settled = 0  # every id below this has finished
         self._measure: Callable[[int, Array, Array], Array] | None = None
@@ -56,8 +63,8 @@ class SimulationTable:
         end = self.issued + len(theta)
         if end > len(self.theta):
             spare = max(end, len(self.theta) * 3 // 2) - len(self.theta)
-            parts = self.theta, self.summaries, self.done, self._failed, self._measured
-            self.theta, self.summaries, self.done, self._failed, self._measured = (
+            parts = self.theta, self.summaries, self.done, self.failed, self._measured
+            self.theta, self.summaries, self.done, self.failed, self._measured = (
                 np.concatenate([part, np.zeros((spare, *part.shape[1:]), part.dtype)])
                 for part in parts
             )
@@ -72,11 +79,22 @@ class SimulationTable:
         if self._measure is not None:
             self._measured[rows] = self._measure(outcome.first, self.theta[rows], outcome.summaries)
         self.summaries[rows], self.done[rows] = outcome.summaries, True
-        self._failed[list(outcome.errors)] = True
+        self.failed[list(outcome.errors)] = True
         self.errors.update(outcome.errors)
         self.finished += len(outcome.summaries)
         if self.finished == self.issued:
             self._settled = self.issued
+        if outcome.whole:
+            self._keep_whole(outcome.whole)
+
+    def _keep_whole(self, outputs: Mapping[int, Whole]) -> None:
+        new = {text for text, _ in outputs.values() if text not in self._texts}
+        for index, (text, values) in outputs.items():
+            self.whole[index] = self._texts.setdefault(text, text), values
+        if new and self._summariser is not None and not self.doubts:
+            self.doubts = self._summariser.doubts(text for text, _ in outputs.values())
+            for doubt in self.doubts:
+                warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
     @property
     def last_batch_start(self) -> int:
@@ -101,20 +119,26 @@ class SimulationTable:
             yield from ((max(low, first), high) for low, high in cut)
 
     def simulations(self, compared: bool = False) -> Simulations:
-        """The finished ones in order of id. They share the table's memory where they can."""
+        """The finished ones in order of id. They share the table's memory where they can.
+
+        If `compared`, they are as the method sees them; otherwise their outputs are whole.
+        """
         rows: slice | Array = slice(self.issued)
         errors = self.errors
+        whole = {} if compared else {i: one for i, one in self.whole.items() if i not in errors}
         if self.finished < self.issued:
             rows = np.flatnonzero(self.done)
             errors = dict(zip(np.searchsorted(rows, list(errors)).tolist(), errors.values()))
-        arrays = self.theta[rows], self.summaries[rows], self._failed[rows]
+            whole = dict(zip(np.searchsorted(rows, list(whole)).tolist(), whole.values()))
+        arrays = self.theta[rows], self.summaries[rows], self.failed[rows]
         labels = self._labels
         if compared and self._measure is not None:
             labels = None
             arrays = self.theta[rows], self._measured[rows], np.isnan(self._measured[rows, 0])
-        return Simulations.sharing(
-            *arrays, names=self.names, errors=errors, fixed=self._fixed, labels=labels
+        table = Simulations.sharing(
+            *arrays, names=self.names, errors=errors, fixed=self._fixed, labels=labels, whole=whole
         )
+        return table if self._summariser is None else table.widened(self._summariser)
 
 
 def blocks(first: int, end: int, size: int) -> Iterator[tuple[int, int]]:

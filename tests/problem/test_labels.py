@@ -163,7 +163,8 @@ def test_other_holders_of_the_same_labels_are_matched(simulator, observed, summa
 
 
 def test_numbers_as_labels_go_by_position_only_if_they_may_be_times():
-    found, a, b = stored(lambda t, rng: pd.Series(t, [7, 14]), pd.Series([0, 0], [1, 7]))
+    with pytest.warns(RuntimeWarning, match="align="):
+        found, a, b = stored(lambda t, rng: pd.Series(t, [7, 14]), pd.Series([0, 0], [1, 7]))
     assert np.array_equal(found, np.c_[a, b])
     with pytest.raises(ValueError, match=r"lacks \[9\] and has \[14\]"):
         stored(lambda t, rng: pd.Series(t, [7, 14]), pd.Series([0, 0], [9, 7]))

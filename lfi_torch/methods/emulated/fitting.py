@@ -19,6 +19,7 @@ from lfi_torch.likelihoods.product import Product
 from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, few_summaries
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods._shared.sequential import build_surrogate
+from lfi_torch.methods.emulated.outputs import OutputEmulator, complete
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
@@ -28,6 +29,7 @@ from lfi_torch.running.interface import Setting
 from lfi_torch.summaries.learnt import Embedding, check_embedding
 from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
 from lfi_torch.surrogates.gp.count_families import are_counts
+from lfi_torch.surrogates.inputs import InputWarp
 from lfi_torch.surrogates.neural.model import NeuralSurrogate
 
 # The simulator's own variance, as a share of the stated noise's, that the nugget may stand for.
@@ -98,18 +100,37 @@ class Fitter:
         term = self._chosen(search, allowed if self._structure is None else [self._structure])
         return None if term is None else Product(prior, [term])
 
-    def fit_outputs(self, done: Simulations, typical: int, generator: Generator) -> Term | None:
-        """A model of all the stored outputs, for prediction near the successful run `typical`.
+    def fit_outputs(
+        self, stored: Simulations, fits: Tensor, exact: bool, generator: Generator
+    ) -> Term | OutputEmulator | None:
+        """A model of all the `stored` outputs, for prediction.
 
-        Unlike the likelihood, it covers the gaps, reduces nothing and adds no noise.
+        Unlike the likelihood, it covers what was not observed, reduces nothing and adds no noise.
+
+        Args:
+            fits: the log posterior (m,) at the successes, near the best of which it is accurate.
+            exact: whether the likelihood found the simulator to have no noise of its own.
         """
-        problem, prior = self._problem, self._problem.prior
-        if problem.noise is not None and self.replicates(done).deterministic:
-            return self._measured(done, generator, final=True)
-        theta, outputs = done.theta[~done.failed], done.summaries[~done.failed]
-        shape = problem.summariser.shape
+        problem, prior, done = self._problem, self._problem.prior, stored.aligned()
+        rows, outputs = complete(stored)
+        theta, fits, replicates = (
+            stored.theta[rows],
+            fits[rows[~stored.failed]],
+            self.replicates(done),
+        )
+        if exact or (
+            replicates.deterministic and (problem.noise is not None or stored is not done)
+        ):
+            if stored is done and rows.equal(~done.failed):
+                return self._measured(done, generator, final=True)
+            inputs = InputWarp(prior, replicates.unused).to(self.device)
+            misfits = 2 * (fits.max() - fits).nan_to_num(math.inf)
+            return OutputEmulator(inputs, theta.to(self.device), outputs.to(self.device), misfits)
+        shape = (
+            problem.summariser.shape if stored is done or not stored.labels else stored.labels.shape
+        )
         search = StructureSearch(
-            prior, theta, outputs, outputs[typical, None], shape, self.device, True, generator
+            prior, theta, outputs, outputs[fits.argmax(), None], shape, self.device, True, generator
         )
         few = few_summaries(outputs.shape[1], prior.dimension)
         left_out = ["learnt"] if few else ["learnt", "summaries"]
@@ -160,13 +181,15 @@ class Fitter:
 
     def _measured(self, done: Simulations, generator: Generator, final: bool) -> MeasuredTerm:
         problem = self._problem
-        assert problem.noise is not None
+        assert problem.noise is not None and problem.measurement is not None
+        observed, outputs = np.atleast_2d(problem.observed_summaries), done.summaries[~done.failed]
+        copied = problem.measurement.copied(outputs.numpy()).all(0)
         return MeasuredTerm(
             problem.prior,
             problem.noise,
-            torch.from_numpy(np.atleast_2d(problem.observed_summaries)),
+            torch.from_numpy(observed if copied.all() else np.where(copied, np.nan, observed)),
             done.theta[~done.failed],
-            done.summaries[~done.failed],
+            outputs,
             generator=generator,
             unused=self.replicates(done).unused,
             device=self.device,

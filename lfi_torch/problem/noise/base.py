@@ -16,6 +16,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from lfi_torch.problem import alignment
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels, is_labelled
 from lfi_torch.problem.noise.arguments import POSITIVE, Argument, Range, bind_argument, entries_of
@@ -56,7 +57,9 @@ class Noise(ABC):
     def in_order_of(self, labels: Labels) -> Self:
         """A copy whose labelled arguments, such as a Series of sds, are in the data's order."""
         ordered = copy.copy(self)
-        spread = {name: labels.spread(given, name) for name, given in self._labelled.items()}
+        spread = {
+            name: alignment.spread(labels, given, name) for name, given in self._labelled.items()
+        }
         ordered._entries, ordered._labelled = {**self._entries, **spread}, {}
         return ordered
 

@@ -42,7 +42,7 @@ class ByKey(Joined):
     def __init__(
         self, given: Mapping[Hashable, Any], prior: Prior, labels: Labels | None, observed: Tensor
     ) -> None:
-        own = {} if labels is None else labels.by_key()
+        own = {} if labels is None else labels.by_key(given)
         if not own and observed.shape[1]:
             raise TypeError(
                 f"noise is a dict with the keys {_shown(given)}, but observed has no keys or "
@@ -69,7 +69,7 @@ class ByKey(Joined):
         """Each of the output's keys gets its own noise, if the dict has one for it."""
         places, parts = torch.as_tensor(places).long(), []
         observed = {name: part for name, part in self._by_key.items() if len(part.places)}
-        for key, (part, own) in labels.by_key().items():
+        for key, (part, own) in labels.by_key(self._given).items():
             entries = torch.as_tensor(own)
             within = torch.full((labels.size,), -1).index_copy(0, entries, torch.arange(len(own)))
             name = _match(key, self._given)

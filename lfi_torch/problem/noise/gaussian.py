@@ -19,8 +19,8 @@ from torch import Tensor
 
 from lfi_torch._utils.box_cox import box_cox, box_cox_log_slope, inverse_box_cox
 from lfi_torch._utils.numerics import LOG_2PI, in_chunks
+from lfi_torch.problem.alignment import matrix_order, spread
 from lfi_torch.problem.arrays import as_array
-from lfi_torch.problem.axes import axes_of
 from lfi_torch.problem.labels import Labels, is_labelled
 from lfi_torch.problem.noise import serial
 from lfi_torch.problem.noise.arguments import (
@@ -74,13 +74,13 @@ class GaussianNoise(CensoredNoise):
         """A copy whose labelled arguments, matrices included, are in the data's order."""
         ordered, discrepancy = super().in_order_of(labels), self._discrepancy
         if self.covariance is not None:
-            order = _matrix_order("covariance", self._given_covariance, labels)
+            order = matrix_order(labels, self._given_covariance, "covariance")
             ordered.covariance = self.covariance[order][:, order]
         if is_labelled(discrepancy) and np.shape(discrepancy) == (labels.size, labels.size):
-            order = _matrix_order("discrepancy", discrepancy, labels)
+            order = matrix_order(labels, discrepancy, "discrepancy")
             ordered._discrepancy = as_array(discrepancy, "discrepancy")[order][:, order]
         elif is_labelled(discrepancy) and np.ndim(discrepancy) == 2:
-            ordered._discrepancy = labels.spread(discrepancy, "discrepancy")
+            ordered._discrepancy = spread(labels, discrepancy, "discrepancy")
         return ordered
 
     def bind(self, prior: Prior, shape: tuple[int, ...], observed: Tensor) -> Self:
@@ -457,12 +457,6 @@ class BoxCox(GaussianNoise):
             may_be_positive = (power.values > 0) | (power.columns != FIXED)
             faulty &= ~(may_be_positive & (self._arguments["below"].values == 0))
         self._refuse(observed, faulty, "positive data", _NOT_POSITIVE)
-
-
-def _matrix_order(name: str, matrix: Any, labels: Labels) -> list[int] | slice:
-    """The order in which to take the rows and columns of a `matrix`, if it names its columns."""
-    columns = (axes_of(matrix) or [None])[-1]
-    return (labels.column_order(columns, name) if columns else None) or slice(None)
 
 
 def _whitened(root: Tensor, columns: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from lfi_torch.likelihoods.product import Product
 from lfi_torch.likelihoods.search import FEW_SUMMARIES
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods.emulated.fitting import Fitter
+from lfi_torch.methods.emulated.outputs import OutputEmulator, complete
 from lfi_torch.methods.emulated.result.accuracy import (
     propagated_error,
     reweighted_distance,
@@ -43,6 +44,7 @@ from lfi_torch.posterior.sensitivity import Sensitivity
 from lfi_torch.posterior.smc import Target, tempered_smc
 from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.problem.arrays import Array
+from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Learner
@@ -131,33 +133,39 @@ class EmulatedPosterior(DensityPosterior):
                 f"noise must be True or False; got {noise!r}. For other errors, use "
                 "posterior.condition(observed, noise=...)."
             )
-        problem = self._problem
-        model = self._output_model
+        model, table = self._output_model, self.simulations
+        whole = None if table is table.aligned() else table.labels
+        shape = (whole or self._problem.summariser).shape
         generator = seeded(seed)
         theta = self.sample(n, next_seed(generator))
-        simulated = self.simulations.summaries[~self.simulations.failed]
         if model is None:
-            return simulated[:1].repeat(len(theta), 1).view(-1, *problem.summariser.shape)
+            return complete(table)[1][:1].repeat(len(theta), 1).view(-1, *shape)
         outputs = model.draw_outputs(theta, generator)
-        if noise and problem.noise is not None:
+        if noise and self._output_noise is not None:
             levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
-            noisy = problem.noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta)
+            noisy = self._output_noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta)
             outputs = noisy.where(~outputs.isnan(), torch.nan)
-        return outputs.reshape(len(theta), *problem.summariser.shape)
+        return outputs.reshape(len(theta), *shape)
 
     @one_thread()
     def sensitivity(self) -> Sensitivity:
         """Each output's Sobol indices over the prior, from a new, global emulator."""
         table = self.simulations
-        if self._problem.summariser.varying_length and table.summaries[~table.failed].isnan().any():
+        if (
+            self._problem.summariser.varying_length
+            and self._compared.summaries[~table.failed].isnan().any()
+        ):
             raise Unsupported(
                 "The output is a sample whose length varies, so its values have no Sobol indices. "
                 "Give the problem a summary=, such as some quantiles."
             )
+        rows, outputs = complete(table)
+        kept = copy.copy(table)
+        kept.failed, kept.summaries = ~rows, table.summaries.index_put((rows,), outputs)
         result = sensitivity(
             self._target.prior,
-            table,
-            replicates=self._fitter.replicates(table),
+            kept,
+            replicates=self._fitter.replicates(self._compared),
             draws=self.reference_draws,
             device=self._fitter.device,
             generator=seeded(0),
@@ -172,8 +180,9 @@ class EmulatedPosterior(DensityPosterior):
         They were placed for the first posterior, so this one is less accurate where they are few.
 
         Args:
-            observed: shaped like the first observation. It may have other gaps. If the run's own
-                noise is kept, labelled outputs stay in the first observation's order.
+            observed: shaped like the first observation, with any gaps; or, with labels, any part
+                of the output. If the run's own noise is kept, data with the first observation's
+                labels are put in its order.
             noise: as for `lfi.Problem`. By default, the problem's own.
         """
         old = self._problem
@@ -183,7 +192,11 @@ class EmulatedPosterior(DensityPosterior):
                 "With a summary, a run stores raw outputs if it has noise=, and summaries if it "
                 "has none. So noise cannot be added or removed afterwards: start a new run."
             )
-        if problem.summariser.size != old.summariser.size:
+        labelled = problem.summariser.labels is not None and self.simulations.labels is not None
+        if (
+            not (labelled or self.simulations.whole)
+            and problem.summariser.size != old.summariser.size
+        ):
             raise ValueError(
                 f"observed has {problem.summariser.size} summaries, but the simulations have "
                 f"{old.summariser.size}. Shape it like the first observation."
@@ -192,7 +205,11 @@ class EmulatedPosterior(DensityPosterior):
             problem = problem.in_order_of(old)  # the noise may go by position
         problem = problem.with_varying_length() if old.summariser.varying_length else problem
         learner = self._restart(problem)
-        posterior = learner.posterior(self.simulations.matched(self.names, problem.summariser))
+        done = self.simulations.matched(self.names, problem.summariser)
+        posterior = learner.posterior(done)
+        posterior.simulations = done.widened(problem.summariser)
+        for doubt in problem.doubts(done):
+            posterior.warn(doubt)
         bind(posterior, problem.prior, problem.observed_summaries, learner.refit)
         assert isinstance(posterior, EmulatedPosterior)
         return posterior
@@ -269,14 +286,30 @@ class EmulatedPosterior(DensityPosterior):
 
     @cached_property
     @one_thread()
-    def _output_model(self) -> Term | None:
+    def _output_model(self) -> Term | OutputEmulator | None:
         """What predicts the stored outputs: the likelihood itself, if it covers them all."""
-        likelihood, problem = self._likelihood, self._problem
+        likelihood, problem, table = self._likelihood, self._problem, self.simulations
         plain = problem.noise is None and not np.isnan(problem.observed_summaries).any()
-        if likelihood and (self._exact_noise or (plain and likelihood.main.of_outputs)):
+        ragged = not plain and not complete(table)[0].equal(~table.failed)
+        covers = likelihood and (self._exact_noise or (plain and likelihood.main.of_outputs))
+        if likelihood and covers and table is table.aligned() and not ragged:
             return likelihood.main
-        typical = int(self._target.log_prob(self._simulated_points).argmax())
-        return self._fitter.fit_outputs(self.simulations, typical, seeded(0))
+        fits = self._target.log_prob(self._simulated_points)
+        return self._fitter.fit_outputs(table, fits, self._exact_noise is not None, seeded(0))
+
+    @cached_property
+    def _output_noise(self) -> Noise | None:
+        """The measurement error of each of the stored outputs."""
+        problem, table = self._problem, self.simulations
+        if problem.noise is None or table.labels is None or table is table.aligned():
+            return problem.noise
+        alignment = problem.summariser.aligner(table.labels)
+        # A gap that the output lacks has no place of its own, so it shares a neighbour's.
+        placed = np.flatnonzero(~alignment.lacking)
+        neighbours = placed[
+            np.searchsorted(placed, range(len(alignment.left))).clip(max=len(placed) - 1)
+        ]
+        return problem.noise.on_outputs(problem.prior, table.labels, alignment.nearest[neighbours])
 
     @cached_property
     def _held_out(self) -> HeldOut | None:
@@ -299,7 +332,7 @@ class EmulatedPosterior(DensityPosterior):
         """The posterior without the last fifth of the simulations."""
         if self._likelihood is None:
             return None
-        table = self.simulations.head(round(EARLIER_SHARE * len(self.simulations)))
+        table = self._compared.head(round(EARLIER_SHARE * len(self.simulations)))
         return self._quick_refit(self._likelihood.main.structure, table)
 
     @one_thread()
@@ -327,7 +360,7 @@ class EmulatedPosterior(DensityPosterior):
         return None if error is None else accuracy_finding(error, len(self.simulations))
 
     def _beside_the_observation(self) -> tuple[Tensor, Tensor, Array]:
-        return *self._fitter.compared(self.simulations), self._fitter.observed.numpy()
+        return *self._fitter.compared(self._compared), self._fitter.observed.numpy()
 
     def _observation_finding(self) -> Finding | None:
         likelihood, population = self._likelihood, self._population
