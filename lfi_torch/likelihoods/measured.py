@@ -3,8 +3,9 @@
 This is Bayesian calibration of a computer model (Kennedy and O'Hagan 2001,
 doi:10.1111/1467-9868.00294). A surrogate emulates the principal components of the noise-free
 outputs, and the user's noise model gives the exact log-likelihood of their values. The components
-are orthonormal in units of the noise, so its curvature in them is nearly diagonal, as Laplace's
-method assumes. For normal errors of a fixed size, all of this is exact.
+are orthonormal in units of the noise, once any correlation in time is taken out. So its curvature
+in them is nearly diagonal, as Laplace's method assumes. For normal errors of a fixed size, all of
+this is exact.
 """
 
 import copy
@@ -18,10 +19,16 @@ from lfi_torch._utils.randomness import seeded
 from lfi_torch.likelihoods.latent import LatentTerm, held_out_components
 from lfi_torch.likelihoods.locality import local_weights, posterior_extent
 from lfi_torch.likelihoods.normalisation import Normalisation
-from lfi_torch.likelihoods.stated_noise import OutputMap, emulation_scale, in_components
+from lfi_torch.likelihoods.stated_noise import (
+    OutputMap,
+    ThroughOutputs,
+    emulation_scale,
+    in_components,
+    serial_correlation,
+)
 from lfi_torch.likelihoods.term import Data
 from lfi_torch.posterior.checks import HeldOut
-from lfi_torch.posterior.evidence import DENSITY, INTEGER
+from lfi_torch.posterior.evidence import DENSITY, INTEGER, POINT_MASS
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.surrogates.base import Surrogate
@@ -34,6 +41,7 @@ from lfi_torch.surrogates.weighted import Fitted, best_rows
 from lfi_torch.surrogates.wrapped import Wrapped
 
 PLACEHOLDER = 0.5  # stands for a missing output; it lies within every noise model's support
+_IMPOSSIBLE = -1e300  # stands for a log-likelihood that is not a number
 _NEAR_SHARE = 0.4  # of the simulations, which always count fully; noise-free runs need few
 _POOR_FIT = 2.0  # the best simulation's mean squared residual, under the prior's median noise
 _NOISE_DRAWS = 64  # over which a simulation's likelihood is maximised in the noise's parameters
@@ -82,16 +90,15 @@ class MeasuredTerm(LatentTerm):
         self.data = Data(inputs, theta, outputs, observed, columns, filled, observed, device)
         self._blanks = Blanks(empty)
         self.fits, self._best = self._simulated_fits()
-        best_output = filled[self.fits.argmax()]
+        best_output = self._best_output()
         self._typical = noise.typical_output(observed, best_output)
         sd = self._noise_sd(self._best)
         self._scale = emulation_scale(noise, sd, self._best)
         self._unit = sd * self._scale.slope(self._typical)
+        self._correlation = serial_correlation(noise, len(sd), self._best)
 
         at_best = self._with_noise_of(self._best, theta)
-        exact = noise.log_prob(observed, filled, at_best).nan_to_num(-1e300)
-        misfits = (2 * (exact[self.fits.argmax()] - exact)).fmax(self._distances())
-        weights = local_weights(misfits, inputs.size, _NEAR_SHARE)
+        exact, weights = self._exact_fits(at_best), self._local_weights(at_best)
         for _ in range(1 + _MOST_REFITS):
             self._fit(weights, final, named, generator)
             self.assess(at_best, self.fits)
@@ -104,7 +111,7 @@ class MeasuredTerm(LatentTerm):
 
         median_noise = self._with_noise_of(prior.quantiles[3, None], self._best)
         residuals = noise.residuals(observed, best_output[None], median_noise)
-        self.poor_fit = bool(residuals.square().nanmean() > _POOR_FIT)
+        self.poor_fit = self._is_poor(residuals)
         surrogate, name = self.surrogate, "a smooth function of the parameters"
         self.models = {f"{name}, seen through the stated noise": 1.0}
         if isinstance(surrogate, NamedComponentModel):
@@ -139,6 +146,11 @@ class MeasuredTerm(LatentTerm):
             theta
         )
 
+    def fitted_output(self, theta: Tensor) -> Tensor:
+        """The most probable noise-free output (1, k) at `theta` (1, d), given the data."""
+        fit = self.laplace(theta)
+        return self._in_components.outputs(fit.mean + fit.shift)
+
     def held_out(self, rows: Tensor) -> HeldOut:
         """Held-out predictions of the leading components, in units of the noise."""
         return held_out_components(self.surrogate, rows)
@@ -146,15 +158,21 @@ class MeasuredTerm(LatentTerm):
     def untempered_normalisation(self, best: Tensor) -> Normalisation:
         """The noise model's density is normalised already, so nothing is added."""
         data = self.data
-        counts = self.noise.is_discrete(data.outputs[self.fits.argmax(), None], best)
+        counts = self.noise.is_discrete(self._best_output()[None], best)
+        kinds = INTEGER if counts else DENSITY
+        censored = self.noise.censored(data.observed, best).any(0)[~data.observed.isnan().all(0)]
+        if censored.any():  # such a value has a probability, and no density
+            kinds = "".join(POINT_MASS if one else kinds for one in censored.tolist())
         # What the components leave out shifts each residual, and so the sum of their squares. The
         # nugget hides other errors, which the exact likelihood of the near simulations shows.
         theta = self._with_noise_of(best, data.theta)
         emulated, inside = self._emulated_fits(theta)
-        errors = self.noise.log_prob(data.observed, data.outputs, theta) - emulated
-        bias = emulated[inside].softmax(0) @ errors[inside].nan_to_num(0, 0, 0)
+        errors = self._exact_fits(theta) - emulated
+        bias = emulated[inside].softmax(0) @ errors.where(errors > _IMPOSSIBLE / 2, 0)[
+            inside
+        ].nan_to_num(0, 0, 0)
         variance = float(self.surrogate.truncation) + float(bias) ** 2
-        return Normalisation(0.0, variance, INTEGER if counts else DENSITY)
+        return Normalisation(0.0, variance, kinds)
 
     def emulator(self) -> Surrogate:
         """The surrogate, with NaN for any outputs that the simulator left empty."""
@@ -183,18 +201,45 @@ class MeasuredTerm(LatentTerm):
     ) -> None:
         """Fit the surrogate, in units of the noise near the best simulation."""
         data, scale = self.data, copy.deepcopy(self._scale)
-        gp = PrincipalComponentGP(scale=scale, unit=self._unit, inputs=data.inputs)
+        gp = PrincipalComponentGP(
+            scale=scale,
+            unit=self._unit,
+            correlation=copy.deepcopy(self._correlation),
+            inputs=data.inputs,
+        )
         table = data.theta.to(data.device), data.outputs.to(data.device), generator, weights
         (gp.fit if final else gp.update)(*table)
         self.surrogate = gp
         if named is not None:
             self.surrogate = NamedComponentModel(named(), **gp.options_for_refit()).fit(*table)
         self.nugget = self.surrogate.nugget(gp.gp.base[:1], gp.components[:1]).cpu()
-        self._in_components = in_components(self.noise, data.observed, OutputMap.of(self.surrogate))
+        self._in_components = self._likelihood_of(OutputMap.of(self.surrogate))
+
+    def _likelihood_of(self, outputs: OutputMap) -> ThroughOutputs:
+        return in_components(self.noise, self.data.observed, outputs)
+
+    def _best_output(self) -> Tensor:
+        return self.data.outputs[self.fits.argmax()]
+
+    def _exact_fits(self, theta: Tensor) -> Tensor:
+        """Each simulation's own log-likelihood (n,), under the noise at `theta` (n, d)."""
+        fits = self.noise.log_prob(self.data.observed, self.data.outputs, theta)
+        return fits.nan_to_num(_IMPOSSIBLE)
+
+    def _local_weights(self, theta: Tensor) -> Tensor:
+        """How much (n,) each simulation counts, given its fit under the noise at `theta` (n, d)."""
+        exact = self._exact_fits(theta)
+        misfits = (2 * (exact[self.fits.argmax()] - exact)).fmax(self._distances())
+        return local_weights(misfits, self.data.inputs.size, _NEAR_SHARE)
+
+    def _is_poor(self, residuals: Tensor) -> bool:
+        return bool(residuals.square().nanmean() > _POOR_FIT)
 
     def _distances(self) -> Tensor:
         """A χ² (n,) from the best simulation, since heavy tails hide how far a simulation is."""
         white = self._scale(self.data.outputs) / self._unit
+        if self._correlation is not None:
+            white = self._correlation.power(white, -0.5)
         return (white - white[self.fits.argmax()]).square().sum(1) / 2
 
     def _emulated_fits(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -222,7 +267,7 @@ class MeasuredTerm(LatentTerm):
             min(_NOISE_DRAWS, _MOST_NOISE_VALUES // data.outputs.numel() + 8)
         )
         points = [self._with_noise_of(trial, data.theta) for trial in trials]
-        fits = torch.stack([self.noise.log_prob(data.observed, data.outputs, t) for t in points])
+        fits = torch.stack([self._exact_fits(theta) for theta in points])
         fits, choices = fits.nan_to_num(-1e300, -1e300, -1e300).max(0)
         return fits, points[choices[fits.argmax()]][fits.argmax(), None]
 
@@ -240,7 +285,7 @@ class MeasuredTerm(LatentTerm):
         """The precision (k,) to which the data fix each output at `theta` (1, d), as an sd."""
         observed, typical = self.data.observed, self._typical
         filled = observed.where(~observed.isnan(), typical)
-        curvature = self.noise.score(filled, typical[None], theta)[1][0]
+        curvature = self.noise.marginal().score(filled, typical[None], theta)[1][0]
         usable = curvature.isfinite() & (curvature > 0)
         return curvature.where(usable, curvature[usable].median() if usable.any() else 1.0).rsqrt()
 

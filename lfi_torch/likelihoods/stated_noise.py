@@ -8,16 +8,19 @@ where t is the scale on which the outputs were emulated.
 import copy
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lfi_torch._utils.numerics import LOG_2PI
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.noise.gaussian import BoxCox, GaussianNoise, LogNormal, Normal
-from lfi_torch.problem.noise.joined import Joined
+from lfi_torch.problem.noise.joined import Joined, parts_of
+from lfi_torch.problem.noise.serial import carried, innovation_variance
 from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
+from lfi_torch.surrogates.gp.serial import SerialCorrelation
 from lfi_torch.surrogates.laplace import LatentLikelihood
 from lfi_torch.surrogates.transforms import (
     Arcsinh,
@@ -75,11 +78,39 @@ def emulation_scale(noise: Noise, sd: Tensor, theta: Tensor) -> Scale:
     return SquareRoot(_OFFSET * sd) if noise.support[0] == 0 else Scale()
 
 
+def serial_correlation(noise: Noise, size: int, theta: Tensor) -> SerialCorrelation | None:
+    """The correlation in time of all `size` entries' errors at `theta` (1, d), if they have any."""
+    chains = [
+        (places, part.chain(torch.ones_like(places, dtype=torch.bool), theta))
+        for places, part in parts_of(noise, size)
+        if _is_serial(part)
+    ]
+    if not chains:
+        return None
+    order = torch.cat([places[chain.entries] for places, chain in chains])
+    return SerialCorrelation(order, torch.cat([chain.kept[0] for _, chain in chains]), size)
+
+
 def in_components(noise: Noise, observed: Tensor, outputs: OutputMap) -> "ThroughOutputs":
-    """ℓ, in the quickest form that suits the noise."""
-    if isinstance(noise, Normal | LogNormal) and LeastSquares.suits(noise):
-        return LeastSquares(noise, observed, outputs)
+    """ℓ, in the quickest form that suits the noise, where the scale is its `emulation_scale`."""
+    if isinstance(noise, Joined) and noise.parts:
+        return PartByPart(noise, observed, outputs)
+    if isinstance(noise, GaussianNoise) and _is_quadratic(noise) and not observed.isnan().all():
+        if _is_serial(noise):
+            return SerialLeastSquares(noise, observed, outputs)
+        if LeastSquares.suits(noise):
+            return LeastSquares(noise, observed, outputs)
     return ThroughOutputs(noise, observed, outputs)
+
+
+def _is_serial(noise: Noise) -> TypeGuard[GaussianNoise]:
+    return isinstance(noise, GaussianNoise) and noise.timeline is not None
+
+
+def _is_quadratic(noise: GaussianNoise) -> bool:
+    """Whether its log-likelihood is a quadratic in the outputs on the emulator's scale."""
+    one_scale = not noise.has("power") or noise.bound_argument("power").is_fixed
+    return one_scale and not any(map(noise.has, ("relative", "below", "above")))
 
 
 class ThroughOutputs(LatentLikelihood):
@@ -121,6 +152,9 @@ class ThroughOutputs(LatentLikelihood):
         curvature = curvature * self._away_from_the_bounds(output) / slope.square()
         curvature = curvature.minimum(_CURVATURE_CAP / basis.square().sum(0))
         value = self.noise.log_prob(self.observed, output, self.theta)
+        if _is_serial(self.noise):
+            chain = self.noise.chain(~self.observed.isnan().all(0), self.theta)
+            return value, (gradient / slope) @ basis.T, chain.curvature_along(curvature, basis)
         return value, (gradient / slope) @ basis.T, curvature @ basis.square().T
 
     def _away_from_the_bounds(self, output: Tensor) -> Tensor | float:
@@ -129,12 +163,37 @@ class ThroughOutputs(LatentLikelihood):
         On the bound, the expected information is infinite, although a count of zero is as likely
         anywhere near it. The emulator's variance would then be held against such places.
         """
-        low, high = (torch.as_tensor(bound, dtype=output.dtype) for bound in self.noise.support)
-        offset = self.outputs.scale.offset.where(low.isfinite(), 0)
-        if not offset.any():
+        low, high = self.noise.support
+        offset = self.outputs.scale.offset
+        if np.isinf(low).all() or not offset.any():
             return 1.0
-        distance = (output - low).minimum(high - output).clamp(0, 1e300)
+        distance = (output - low).minimum(high - output).clamp_min(0)
         return distance / (distance + offset).clamp_min(1e-300)
+
+
+class PartByPart(ThroughOutputs):
+    """For a noise that differs between outputs: the sum of each part's own form of ℓ."""
+
+    def __init__(self, noise: Joined, observed: Tensor, outputs: OutputMap) -> None:
+        super().__init__(noise, observed, outputs)
+        assert isinstance(outputs.scale, ByColumn)
+        self._parts = [
+            in_components(
+                part, observed[:, own], OutputMap(scale, outputs.centre[own], outputs.basis[:, own])
+            )
+            for (own, part), scale in zip(noise.parts, outputs.scale.parts)
+        ]
+        self.width = max(part.width for part in self._parts)
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        """The sum (n,)."""
+        return torch.stack([part.at(self.theta).log_prob(f) for part in self._parts]).sum(0)
+
+    def expansion(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """That, with its gradient and the diagonal of its curvature, each (n, q)."""
+        expansions = zip(*(part.at(self.theta).expansion(f) for part in self._parts))
+        value, gradient, curvature = (sum(terms[1:], terms[0]) for terms in expansions)
+        return value, gradient, curvature
 
 
 class LeastSquares(ThroughOutputs):
@@ -149,12 +208,8 @@ class LeastSquares(ThroughOutputs):
     def __init__(self, noise: GaussianNoise, observed: Tensor, outputs: OutputMap) -> None:
         super().__init__(noise, observed, outputs)
         draws, columns = (~observed.isnan()).nonzero().T
-        values, no_theta = observed[draws, columns], observed[:, :0]
-        errors = noise.to_normal_scale(values, no_theta) - outputs.centre[columns]
-        # One row for each observed value: its regressors on the components, and then its target.
-        table = torch.cat([outputs.basis.T[columns], errors[:, None]], 1)
-        self._constant = noise.scale_slope(values, no_theta).log().sum() - len(values) * LOG_2PI / 2
-        fixed = torch.zeros_like(values)
+        table, self._constant = _regression(noise, observed, outputs)
+        fixed = torch.zeros_like(table[:, 0])
         if noise.covariance is not None or not noise.parameters:
             fixed = self._decorrelate(table, draws, columns)
         if not noise.parameters:  # known variances are divided out, which leaves one group
@@ -183,8 +238,6 @@ class LeastSquares(ThroughOutputs):
     @staticmethod
     def suits(noise: GaussianNoise) -> bool:
         """Whether the outputs fall into few enough groups of equal variance."""
-        if any(map(noise.has, ("relative", "correlation", "below", "above"))):
-            return False
         groups = int(noise.variance_groups().max()) + 1
         return not noise.parameters or groups <= (_MOST_GROUPS if noise.covariance is None else 1)
 
@@ -226,3 +279,81 @@ class LeastSquares(ThroughOutputs):
                 table[rows] = torch.linalg.solve_triangular(unit_root, table[rows], upper=False)
                 fixed[rows] = root.diagonal().square()
         return fixed
+
+
+class SerialLeastSquares(ThroughOutputs):
+    """For normal errors on the emulator's own scale that are correlated in time.
+
+    Each error less its share of the one before is an independent innovation. Those that share
+    their variances, correlation and step in time reduce, as above, to 2 (q + 1) terms.
+    """
+
+    noise: GaussianNoise
+
+    def __init__(self, noise: GaussianNoise, observed: Tensor, outputs: OutputMap) -> None:
+        super().__init__(noise, observed, outputs)
+        assert noise.timeline is not None
+        self._timeline, seen = noise.timeline, ~observed.isnan()
+        table, self._constant = _regression(noise, observed, outputs)
+        chains = [self._timeline.chain(row, table.new_zeros(1, 1)) for row in seen]
+        numbers = seen.flatten().cumsum(0).view_as(seen) - 1  # of each value's row in the table
+        table = table[torch.cat([own[chain.entries] for own, chain in zip(numbers, chains)])]
+        columns = torch.cat([chain.entries for chain in chains])
+        follows = torch.cat([chain.follows for chain in chains])
+        steps = (self._timeline.times[columns] - self._timeline.times[columns.roll(1)]) * follows
+        rho, sizes = (
+            noise.bound_argument("correlation").of(columns),
+            noise.variance_groups()[columns],
+        )
+        keys = torch.stack([steps, sizes, sizes.roll(1) * follows, rho.values, rho.columns], 1)
+        _, groups, counts = keys.unique(dim=0, return_inverse=True, return_counts=True)
+        order = groups.argsort(stable=True)
+        blocks = torch.cat([table, table.roll(1, 0)], 1)[order].split(counts.tolist())
+        reduced = [torch.linalg.qr(b, mode="r").R if len(b) > b.shape[1] else b for b in blocks]
+        first = order[counts.cumsum(0) - counts]
+        # For each group: an output that stands for it, the one before, their step, and its size.
+        self._columns, self._before = columns[first], columns.roll(1)[first]
+        self._steps, self._counts, self._correlation = steps[first], counts.to(table), rho.of(first)
+        # For each reduced row: its group, and the regressors and target of either error.
+        self._groups = torch.repeat_interleave(torch.tensor([len(block) for block in reduced]))
+        self._now, self._past = torch.cat(reduced).chunk(2, 1)
+        self.width = len(self._now)
+
+    def log_prob(self, f: Tensor) -> Tensor:
+        """The normal log-likelihood (n,), from the reduced sums of squares."""
+        return self._parts(f)[0]
+
+    def expansion(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """That, with its gradient and the diagonal of its curvature, each (n, q)."""
+        value, errors, weights, shares = self._parts(f)
+        now, past, pulls = self._now[:, :-1], self._past[:, :-1], weights * errors
+        curvature = weights @ now.square() + (weights * shares.square()) @ past.square()
+        curvature = (curvature - 2 * (weights * shares) @ (now * past)).clamp_min(0)
+        return value, pulls @ now - (pulls * shares) @ past, curvature.expand_as(f)
+
+    def _parts(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """ℓ (n,), and each reduced row's innovation, precision and share of the error before."""
+        own, before = (self.noise.variances(self.theta, c) for c in (self._columns, self._before))
+        correlation = self._timeline.admissible(self._correlation(self.theta))
+        kept = carried(correlation, self._steps, self._steps > 0)
+        variances = own * innovation_variance(kept)
+        weights, shares = (
+            1 / variances[:, self._groups],
+            (kept * (own / before).sqrt())[:, self._groups],
+        )
+        now, past = (rows[:, -1] - f @ rows[:, :-1].T for rows in (self._now, self._past))
+        errors = now - shares * past
+        deviance = (weights * errors.square()).sum(1) + variances.log() @ self._counts
+        return self._constant - 0.5 * deviance, errors, weights, shares
+
+
+def _regression(
+    noise: GaussianNoise, observed: Tensor, outputs: OutputMap
+) -> tuple[Tensor, Tensor]:
+    """A row for each observed value, of its regressors on the components and then its target; and
+    the part of ℓ that depends on neither those nor the variances."""
+    seen, no_theta = ~observed.isnan(), observed[:, :0]
+    errors = (noise.to_normal_scale(observed, no_theta) - outputs.centre)[seen]
+    table = torch.cat([outputs.basis.T[seen.nonzero()[:, 1]], errors[:, None]], 1)
+    log_slopes = noise.scale_slope(observed, no_theta).log().expand_as(observed)[seen]
+    return table, log_slopes.sum() - len(errors) * LOG_2PI / 2

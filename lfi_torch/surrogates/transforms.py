@@ -183,6 +183,11 @@ class ByColumn(Scale):
         self.scales = nn.ModuleList(scale for _, scale in parts)
         self.name = " and ".join(dict.fromkeys(scale.name for _, scale in parts))
 
+    @property
+    def parts(self) -> list[Scale]:
+        """The scales, in the order in which they were given."""
+        return [scale for scale in self.scales if isinstance(scale, Scale)]
+
     def forward(self, y: Tensor) -> Tensor:
         """From y to z."""
         return self._mapped("forward", y, y)

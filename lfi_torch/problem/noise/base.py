@@ -100,13 +100,27 @@ class Noise(ABC):
         }
         return whole
 
+    def marginal(self) -> Self:
+        """A bound copy with no limits and no correlation in time, which shows the errors' size."""
+        return self
+
     def has(self, name: str) -> bool:
         """Whether it was given the argument of this `name`."""
         return name in self._entries
 
+    def bound_argument(self, name: str) -> Argument:
+        """An argument, with its number or its parameter for each entry."""
+        return self._arguments[name]
+
     def argument(self, name: str, theta: Tensor) -> Tensor:
         """An argument's values at `theta` (n, d), which broadcast against the outputs (n, k)."""
         return self._arguments[name].compact(theta)
+
+    def _without(self, *names: str) -> Self:
+        fewer = copy.copy(self)
+        fewer._entries = {name: v for name, v in self._entries.items() if name not in names}
+        fewer._arguments = {name: v for name, v in self._arguments.items() if name not in names}
+        return fewer
 
     def _range(self, name: str) -> Range:
         return self._ranges.get(name, POSITIVE)

@@ -1,7 +1,7 @@
 """Limits of detection. A value at or beyond one has the probability of the whole tail there."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -28,6 +28,10 @@ class CensoredNoise(Noise):
             return super().censored(observed, theta)
         low, high = self._limits(theta)
         return _reaches(observed, low) | _reaches(-observed, -high)
+
+    def marginal(self) -> Self:
+        """A copy with no limits."""
+        return self._without(*LIMITS)
 
     def is_discrete(self, output: Tensor, theta: Tensor) -> bool:
         """It is not, even if every draw would be at a limit."""

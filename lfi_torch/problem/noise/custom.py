@@ -40,6 +40,7 @@ class CustomNoise(Noise):
     _shape: tuple[int, ...]
     _parameters: list[int]
     _signature: Signature
+    is_joint: bool  # whether its distribution is of several entries at once
     _columns = slice(0, None)  # of theta, which hold the function's parameters
 
     def __init__(self, function: Callable[[Tensor, Tensor], Distribution]) -> None:
@@ -61,6 +62,7 @@ class CustomNoise(Noise):
                 f"and (n, {len(prior.signature.names)}), and must return a torch distribution of "
                 f"that output's shape. Index theta as theta[..., 0:1]. It raised: {error}"
             ) from error
+        bound.is_joint = bound._law(output, theta).event_shape.numel() > 1
         for column in range(theta.shape[1]):
             changed = theta.clone()
             changed[:, column] = theta[:, column].roll(1)

@@ -119,7 +119,7 @@ class GaussianNoise(CensoredNoise):
             bound._arguments["correlation"] = correlation
         return bound
 
-    def along(self, timeline: Timeline) -> Self:
+    def along(self, timeline: Timeline | None) -> Self:
         """A copy with this `timeline`, if the errors are correlated in time."""
         timed = copy.copy(self)
         timed.timeline = timeline if self.has("correlation") else None
@@ -161,6 +161,15 @@ class GaussianNoise(CensoredNoise):
         parts = [argument.of(outputs)(theta).square() for argument in self._sizes]
         return sum(parts[1:], parts[0])
 
+    def chain(self, seen: Tensor, theta: Tensor) -> serial.Chain:
+        """The Markov chain of the errors that were `seen` (k,), if they are correlated in time."""
+        assert self.timeline is not None
+        return self.timeline.chain(seen, self.argument("correlation", theta))
+
+    def marginal(self) -> Self:
+        """A copy with no limits, and no correlation in time."""
+        return super().marginal()._without("correlation").along(self.timeline)
+
     def variance_groups(self) -> Tensor:
         """A label (k,) that is shared by outputs whose `variances` are equal at every theta."""
         parts = [p for a in self._sizes for p in (a.values, a.columns.double())]
@@ -181,7 +190,7 @@ class GaussianNoise(CensoredNoise):
                 continue
             z = errors.where(seen, 0) / sd
             if self.timeline is not None:
-                terms = self._chain(seen, theta).log_terms(z, sides)
+                terms = self.chain(seen, theta).log_terms(z, sides)
             else:
                 terms = -0.5 * (z.square() + LOG_2PI)
                 terms = (
@@ -215,7 +224,7 @@ class GaussianNoise(CensoredNoise):
         """Draws (n, k), from the normal quantiles of `levels`."""
         errors = torch.special.ndtri(levels)
         if self.timeline is not None:
-            errors = self._chain(torch.ones(output.shape[1], dtype=torch.bool), theta).draws(errors)
+            errors = self.chain(torch.ones(output.shape[1], dtype=torch.bool), theta).draws(errors)
         if self.covariance is None:
             errors = errors * self._sd(output, theta)
         else:
@@ -235,7 +244,7 @@ class GaussianNoise(CensoredNoise):
             if self.covariance is not None and seen.any():
                 z[0, seen] = self._with_roots(_whitened, errors[:, seen], theta, seen).flatten()
             elif self.timeline is not None:
-                z = self._chain(seen, theta).innovations(z, sides)
+                z = self.chain(seen, theta).innovations(z, sides)
             if sides is not None:
                 level = 0.5 if levels is None else levels[draw]
                 z = z.where(sides == 0, tail_residuals(log_normal_cdf(sides * z), sides, level))
@@ -255,10 +264,6 @@ class GaussianNoise(CensoredNoise):
             parts.append(self.covariance.diagonal())
         return sum(parts[1:], parts[0]).sqrt()
 
-    def _chain(self, seen: Tensor, theta: Tensor) -> serial.Chain:
-        assert self.timeline is not None
-        return self.timeline.chain(seen, self.argument("correlation", theta))
-
     def _standard_score(
         self, z: Tensor, errors: Tensor, sides: Tensor | None, seen: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -271,7 +276,7 @@ class GaussianNoise(CensoredNoise):
             solved = self._with_roots(_solved, errors[:, seen], theta, seen)
             pull = torch.zeros_like(z).index_copy(1, seen.nonzero()[:, 0], solved)
         elif self.timeline is not None:
-            pull, weight = self._chain(seen, theta).score(z, sides)
+            pull, weight = self.chain(seen, theta).score(z, sides)
         if sides is None:
             return pull, weight
         hazard, shrinkage = truncation(sides * z)

@@ -49,6 +49,12 @@ class Joined(Noise):
         moved.parts = [Part(places, noise.shifted(offset)) for places, noise in self.parts]
         return moved
 
+    def marginal(self) -> Self:
+        """A copy with no limits, and no correlation in time."""
+        plain = copy.copy(self)
+        plain.parts = [Part(places, noise.marginal()) for places, noise in self.parts]
+        return plain
+
     def on_outputs(self, prior: Prior, labels: Labels, places: Any) -> Noise:
         """Its parts at those `places`, with no noise elsewhere."""
         return Joined([Part(torch.as_tensor(places).long(), self)], labels.size)
@@ -128,6 +134,11 @@ def concatenate(noises: Sequence[Noise], sizes: Sequence[int], offsets: Sequence
     places = torch.arange(sum(sizes)).split(list(sizes))
     moved = (noise.shifted(int(offset)) for noise, offset in zip(noises, offsets, strict=True))
     return Joined(list(map(Part, places, moved)), sum(sizes))
+
+
+def parts_of(noise: Noise, size: int) -> list[Part]:
+    """The simple models that make up a bound `noise` of this many entries."""
+    return noise.parts if isinstance(noise, Joined) else [Part(torch.arange(size), noise)]
 
 
 def _flattened(parts: Sequence[Part]) -> list[Part]:

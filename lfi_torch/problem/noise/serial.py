@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from lfi_torch._utils.numerics import LOG_2PI
+from lfi_torch._utils.recurrence import recurrence
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.noise.arguments import CORRELATION, FIXED, Argument
 from lfi_torch.problem.noise.tails import log_normal_cdf, row_gradients, truncation
@@ -69,9 +70,11 @@ class Timeline:
         """The chain through the entries `seen` (k,), with a `correlation` (n or 1, k or 1)."""
         entries = self.order[seen[self.order]]
         own = correlation if correlation.shape[1] == 1 else correlation[:, entries]
-        # A prior's far tails may reach beyond what a correlation can be.
-        own = own.clamp(CORRELATION.low if self._whole_steps else 0, CORRELATION.high)
-        return Chain(entries, self.series[entries], self.times[entries], own)
+        return Chain(entries, self.series[entries], self.times[entries], self.admissible(own))
+
+    def admissible(self, correlation: Tensor) -> Tensor:
+        """A `correlation` kept to what it can be, since a prior's far tails may reach beyond."""
+        return correlation.clamp(CORRELATION.low if self._whole_steps else 0, CORRELATION.high)
 
     def checked(self, correlation: Argument, seen: Tensor, prior: Prior) -> Argument:
         """The `correlation`, filled in at the gaps, if it suits the entries `seen` (m, k)."""
@@ -132,12 +135,29 @@ class Chain:
     @cached_property
     def kept(self) -> Tensor:
         """The correlation (n or 1, s) of each entry with the one before it."""
-        return self._across(self.times - self.times.roll(1), self.follows)
+        return carried(self.correlation, self.times - self.times.roll(1), self.follows)
 
     @cached_property
     def fresh(self) -> Tensor:
         """The variance (n or 1, s) of each entry, given the one before it."""
-        return (1 - self.kept.square()).clamp_min(_LEAST_INNOVATION)
+        return innovation_variance(self.kept)
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """The diagonal (n or 1, s) of the inverse of the correlation matrix."""
+        return 1 / self.fresh + (self.kept.square() / self.fresh).roll(-1, 1)
+
+    def curvature_along(self, diagonal: Tensor, directions: Tensor) -> Tensor:
+        """bᵀ H b (n, q) for the `directions` b (q, k), where the tridiagonal H is the precision
+        matrix, rescaled to have this `diagonal` (n, k)."""
+        own, roots = (
+            directions[:, self.entries],
+            (diagonal[:, self.entries] / self.precision + 1e-300).sqrt(),
+        )
+        beside = roots * roots.roll(1, 1) * self.kept / self.fresh
+        return (diagonal @ directions.square().T - 2 * beside @ (own * own.roll(1, 1)).T).clamp_min(
+            0
+        )
 
     def log_terms(self, z: Tensor, sides: Tensor | None) -> Tensor:
         """Conditional log densities and log probabilities (n, k), whose sum is the joint one."""
@@ -158,14 +178,13 @@ class Chain:
 
     def score(self, z: Tensor, sides: Tensor | None) -> tuple[Tensor, Tensor]:
         """The gradient (n, k) of −log p in `z`, and the diagonal of the precision matrix."""
-        precision = 1 / self.fresh + (self.kept.square() / self.fresh).roll(-1, 1)
         if sides is None:
             own = z[:, self.entries]
             scaled = (own - self.kept * own.roll(1, 1)) / self.fresh
             pull = self._placed(scaled - (self.kept * scaled).roll(-1, 1), z)
         else:
             pull = -row_gradients(lambda at: self.log_terms(at, sides), z)
-        return pull, self._placed(precision, z[: len(precision)])
+        return pull, self._placed(self.precision, z[: len(self.precision)])
 
     def innovations(self, z: Tensor, sides: Tensor | None) -> Tensor:
         """Each of `z` (1, k), standardised given those before it."""
@@ -185,15 +204,7 @@ class Chain:
     def draws(self, normal: Tensor) -> Tensor:
         """Correlated errors (n, k), from independent `normal` ones."""
         fresh = normal[:, self.entries] * self.fresh.sqrt()
-        return self._placed(_recurrence(self.kept, fresh), normal)
-
-    def _across(self, steps: Tensor, linked: Tensor) -> Tensor:
-        """ρ^steps (n or 1, s) where the entries are `linked` (s,), and elsewhere zero."""
-        steps = steps.where(linked & steps.isfinite(), 1.0)
-        if self.correlation.shape[1] > 1:
-            return self.correlation.pow(steps) * linked
-        distinct, which = steps.unique(return_inverse=True)  # most series have few
-        return self.correlation.pow(distinct)[:, which] * linked
+        return self._placed(recurrence(self.kept, fresh), normal)
 
     def _placed(self, own: Tensor, like: Tensor) -> Tensor:
         return torch.zeros_like(like).index_copy(1, self.entries, own)
@@ -210,8 +221,9 @@ class Chain:
         # A censored entry, given the one before it and the next exact one.
         following = torch.arange(size).where(exact, size - 1).flip(0).cummin(0).values.flip(0)
         linked = ~exact & exact[following] & (self.series[following] == self.series)
-        ahead, own = self._across(self.times[following] - self.times, linked), z[:, self.entries]
-        fresh_ahead = (1 - ahead.square()).clamp_min(_LEAST_INNOVATION)
+        ahead = carried(self.correlation, self.times[following] - self.times, linked)
+        own = z[:, self.entries]
+        fresh_ahead = innovation_variance(ahead)
         both = self.fresh + self.kept.square() * fresh_ahead
         places, limits, _, _ = self._through_runs(
             own,
@@ -253,14 +265,15 @@ class Chain:
         return places, *(torch.cat(part, 1) for part in zip(*found))
 
 
-def _recurrence(a: Tensor, b: Tensor) -> Tensor:
-    """x[i] = a[i] x[i − 1] + b[i] along the last axis, by halving it: linear work, in few steps."""
-    size = b.shape[1]
-    if size < 2:
-        return b
-    even = slice(0, size - 1, 2)
-    odd = _recurrence(a[:, 1::2] * a[:, even], a[:, 1::2] * b[:, even] + b[:, 1::2])
-    x = b.clone()
-    x[:, 1::2] = odd
-    x[:, 2::2] += a[:, 2::2] * odd[:, : (size - 1) // 2]
-    return x
+def carried(correlation: Tensor, steps: Tensor, linked: Tensor) -> Tensor:
+    """`correlation` to the power `steps` (s,) where entries are `linked` (s,), and else zero."""
+    steps = steps.where(linked & steps.isfinite(), 1.0)
+    if correlation.shape[1] > 1:
+        return correlation.pow(steps) * linked
+    distinct, which = steps.unique(return_inverse=True)  # most series have few
+    return correlation.pow(distinct)[:, which] * linked
+
+
+def innovation_variance(kept: Tensor) -> Tensor:
+    """The variance of a standardised error, given another with which it has this correlation."""
+    return (1 - kept.square()).clamp_min(_LEAST_INNOVATION)

@@ -38,6 +38,7 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
     Args:
         scale: t. By default the outputs' own.
         unit: (k,), on that scale. By default a thirtieth of each output's sd.
+        correlation: of the errors that matter, between the outputs. By default there is none.
         inputs: see `WeightedSurrogate`.
         start: hyperparameters to begin from, as from another fit.
         evaluations: the most of the marginal likelihood. By default `update` makes few.
@@ -70,6 +71,7 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
         *,
         scale: Scale | None = None,
         unit: Tensor | None = None,
+        correlation: Correlation | None = None,
         inputs: Transform | None = None,
         start: Tensor | None = None,
         evaluations: int | None = None,
@@ -77,6 +79,7 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
         super().__init__(inputs)
         self.scale = scale or Scale()
         self._given_unit, self._given_start, self._evaluations = unit, start, evaluations
+        self._given_correlation = [correlation]  # in a list, which hides it from `state_dict`
 
     def latent(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The components' mean and variance (n, q), without the nugget, at `u` (n, d)."""
@@ -106,6 +109,8 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
     def options_for_refit(self) -> dict[str, Any]:
         """The options under which another fit keeps this one's scales and its kernel."""
         kept = {"scale": self.scale, "unit": self.unit, "inputs": self.x_scaling}
+        if (correlation := self._given_correlation[0]) is not None:
+            kept["correlation"] = correlation
         return kept | {"start": self.gp.kernel.hyperparameters, "evaluations": 0}
 
     def on_scale(self, f: Tensor) -> Tensor:
@@ -123,7 +128,7 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
 
     def _build(self, x: Tensor, y: Tensor, generator: Generator) -> None:
         self.gp = SharedKernelGP(power_prior_of(self.x_scaling, x))
-        self.correlation = Correlation(y)
+        self.correlation = (self._given_correlation[0] or Correlation(y)).to(y.device)
         self.scale.to(y)
         if self._given_start is not None:
             self.gp.kernel.hyperparameters = self._given_start.to(x)
@@ -147,7 +152,7 @@ class PrincipalComponentGP(LatentGaussianSurrogate):
         self._fit_mean(x, y, self.train_weights, evaluations)
         # The GPs take the components' errors to be uncorrelated, so the components are rotated to
         # make that true. The outputs that are easy to emulate then keep their precision.
-        gp, directions = self.gp, self.basis / self.unit
+        gp, directions = self.gp, self.correlation.power(self.basis / self.unit, -0.5)
         rotation = _decorrelating(directions, gp.left_out[0], gp.left_out[1])
         self.keep(basis=rotation.T @ self.basis, components=self.components @ rotation)
         self.keep(curvatures=(rotation.T @ directions).square().T)
