@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,9 +12,12 @@ from scipy import stats
 
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.plots import histogram_bins
+from lfi_torch.posterior.residuals import ResidualSeries, by_key
 from lfi_torch.problem.arrays import Array
 
 _MOST_SUMMARIES, _MOST_POINTS = 12, 5000  # more panels or points would be unreadable
+_MOST_ROWS, _MOST_COLOURS = 8, 10  # likewise
+_WIDE_RANGE = 100  # a ratio of values that calls for a log axis
 
 
 def fit_figure(held_out: HeldOut) -> Figure:
@@ -119,6 +123,54 @@ def outputs_figure(
                 label=label,
             )
     return _with_legend(figure)
+
+
+def residuals_figure(series: Sequence[ResidualSeries]) -> Figure:
+    """A row for each key: residuals by time, by fitted value, by the one before, and by rank."""
+    groups = by_key(series)
+    if len(groups) > _MOST_ROWS:
+        groups = [series]
+    figure = Figure(figsize=(12, 2.4 * len(groups) + 0.6), layout="constrained")
+    rows = figure.subplots(len(groups), 4, squeeze=False, sharey="row", width_ratios=[2, 1, 1, 1])
+    names = list(dict.fromkeys(one.data_set or one.key for one in series))
+    coloured = 1 < len(names) <= _MOST_COLOURS and len(series) > len(groups)
+    for panels, group in zip(rows, groups):
+        z = np.concatenate([one.residuals for one in group])
+        size, alpha = (4, 0.9) if len(z) < 200 else (2.5, max(0.15, min(0.8, 500 / len(z))))
+        for one in group:
+            name = one.data_set or one.key
+            colour = f"C{names.index(name)}" if coloured else "C0"
+            style: dict[str, Any] = {"color": colour, "ms": size, "alpha": alpha, "mew": 0}
+            order = one.times.argsort(kind="stable")
+            own = one.residuals[order]
+            width = 0.5 if len(group) <= _MOST_COLOURS else 0
+            panels[0].plot(one.times[order], own, "o-", lw=width, label=name, **style)
+            panels[1].plot(one.fitted, one.residuals, "o", **style)
+            panels[2].plot(own[:-1], own[1:], "o", **style)
+        expected = stats.norm.ppf((np.arange(len(z)) + 0.5) / len(z))
+        panels[3].plot(expected, np.sort(z), "o", color="0.2", ms=size, mew=0)
+        panels[3].axline((0, 0), slope=1, color="C3", lw=1)
+        fitted = np.concatenate([one.fitted for one in group])
+        if fitted.min() > 0 and fitted.max() > _WIDE_RANGE * fitted.min():
+            panels[1].set_xscale("log")
+        key = group[0].key if len(by_key(group)) == 1 else ""
+        panels[0].set_ylabel(f"{key} residual".strip(), fontsize=10, parse_math=False)
+        for axes, label in zip(
+            panels, ["time", "fitted value", "residual before", "normal quantile"]
+        ):
+            axes.axhspan(-1.96, 1.96, color="0.93", zorder=0)
+            axes.axhline(0, color="0.6", lw=0.8, zorder=1)
+            axes.set_xlabel(label, fontsize=9)
+            axes.tick_params(labelsize=8)
+    if coloured:
+        lines = {str(line.get_label()): line for axes in rows[:, 0] for line in axes.lines}
+        shown = [name for name in names if name in lines]
+        legend = figure.legend(
+            [lines[name] for name in shown], shown, loc="outside upper center", ncols=5, fontsize=8
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return figure
 
 
 def _as_panels(values: Array) -> Array:

@@ -7,7 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lfi_torch._utils.arguments import checked_integer
-from lfi_torch.diagnostics.figures import fit_figure, order_figure, outputs_figure, progress_figure
+from lfi_torch.diagnostics.figures import (
+    fit_figure,
+    order_figure,
+    outputs_figure,
+    progress_figure,
+    residuals_figure,
+)
 from lfi_torch.posterior.result import Posterior, checked_truth
 
 
@@ -43,6 +49,24 @@ def outputs(posterior: Posterior, x: Any = None, labels: Sequence[str] | None = 
             "directory. For any other result, use lfi.checks.predictive(...).plot()."
         )
     return outputs_figure(*fitted, None if x is None else np.asarray(x), labels)
+
+
+def residuals(posterior: Posterior) -> Figure:
+    """The data's residuals against time and fitted value, beside each other, and by quantile.
+
+    Each output has a row of panels. If the stated noise is right, they are independent and
+    standard normal. Counts and censored values get randomised quantile residuals.
+
+    Args:
+        posterior: a result of the default method, for a problem with `noise=` and no `summary`.
+    """
+    if not (series := posterior._residual_series()):
+        raise ValueError(
+            "plots.residuals needs the result of lfi.infer with the default method, for a "
+            "deterministic simulator with noise= and no summary. For any other result, use "
+            "lfi.checks.predictive(...).plot()."
+        )
+    return residuals_figure(series)
 
 
 def simulations(posterior: Posterior) -> Figure:

@@ -10,8 +10,8 @@ class Finding:
     """The result of one check.
 
     Attributes:
-        name: "surrogate", "accuracy", "observation", "stability", "edge", "information",
-            "sampler", "noise" or "method".
+        name: "surrogate", "accuracy", "observation", "residuals", "stability", "edge",
+            "information", "sampler", "noise" or "method".
         passed: None if the check could not be made.
         message: what was found.
         advice: what to do about it; empty if nothing.

@@ -21,6 +21,7 @@ from lfi_torch.posterior.evidence import Evidence, EvidenceRecord
 from lfi_torch.posterior.export import as_arviz, as_html, as_text
 from lfi_torch.posterior.misfit import observation_finding
 from lfi_torch.posterior.report import Finding, Report
+from lfi_torch.posterior.residuals import ResidualSeries
 from lfi_torch.posterior.saving import write_archive
 from lfi_torch.posterior.sensitivity import Sensitivity
 from lfi_torch.posterior.unsupported import Unsupported
@@ -311,6 +312,10 @@ class Posterior(ABC):
     def _fitted_outputs(self) -> FittedOutputs | None:
         """The fit to the data; None if the method has no emulator of the noise-free outputs."""
         return None
+
+    def _residual_series(self) -> list[ResidualSeries]:
+        """The data's residuals under the stated noise; none if that was not applied exactly."""
+        return []
 
     def _sampler_finding(self) -> Finding | None:
         return None

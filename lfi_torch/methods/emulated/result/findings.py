@@ -6,8 +6,10 @@ import numpy as np
 from scipy import stats
 from torch import Tensor
 
+from lfi_torch.methods.emulated.result.residual_patterns import for_outliers
 from lfi_torch.posterior.report import Finding, listed
 from lfi_torch.problem.noise.base import Noise
+from lfi_torch.problem.noise.joined import parts_of
 
 _LARGEST_ERROR = 0.45  # in posterior sds; the true error is then seldom above 1
 _FALSE_ALARMS = 1e-3  # the significance level of each test of the residuals
@@ -63,7 +65,8 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
     ]
     advice = (
         "Check those measurements and their units. If the model is only approximate, allow for it "
-        "with discrepancy= or a noise sd that is a parameter; for outliers, use lfi.noise.StudentT."
+        "with discrepancy= or a noise sd that is a parameter. "
+        + for_outliers(_noise_of(noise, z.shape[1], int(squares.argmax())))
         if noise
         else "The posterior of a wrong model can mislead. Check the units, and fix the model or "
         "add noise to it."
@@ -75,3 +78,8 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
         f"{listed(named, _MOST_NAMED)}.",
         f"{advice} A larger budget may also find a better fit.",
     )
+
+
+def _noise_of(noise: Noise, size: int, entry: int) -> Noise:
+    """The part of a `noise` for this many entries that covers one `entry`."""
+    return next((part for places, part in parts_of(noise, size) if entry in places), noise)
