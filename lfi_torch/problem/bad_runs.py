@@ -68,11 +68,13 @@ class OrdinaryRange:
     An output is studied only once it has a suspect value, so clean runs cost a few comparisons.
     """
 
-    def __init__(self, sample: Array, observed: Array) -> None:
+    def __init__(self, sample: Array, observed: Array, largest: float = 0.0) -> None:
+        """`largest` is the greatest magnitude among any data besides those `observed`."""
         self._sample = sample[:: 1 + len(sample) // _SAMPLE_ROWS].copy()
         self._observed = np.nan_to_num(np.atleast_2d(observed))
         self._seen = np.abs(self._observed).max(0)
-        self._least = np.maximum(_ROUND_STEP * self._seen, _ABOVE_THE_DATA * self._seen.max())
+        largest = self._seen.max(initial=largest)
+        self._least = np.maximum(_ROUND_STEP * self._seen, _ABOVE_THE_DATA * largest)
         self._least_reach = np.full(len(self._seen), np.nan)
         self._outputs: dict[int, _Output] = {}
 
@@ -92,16 +94,14 @@ class OrdinaryRange:
     def _suspects(self, values: Array) -> Array:
         """Which of `values` (n, k) could be bad, by tests that take all the outputs at once."""
         sizes = np.abs(values)
-        suspect = sizes > self._least
-        maybe = (sizes >= _NINES_STEP * self._seen) | (values <= -_LEAST_NINES)
-        if maybe.any():
-            suspect[maybe] |= _is_nines(values[maybe])
-        if suspect.any():
-            if (new := suspect.any(0) & np.isnan(self._least_reach)).any():
+        large, nines = sizes > self._least, sizes >= _NINES_STEP * self._seen
+        nines |= values <= -_LEAST_NINES
+        nines[nines] = _is_nines(values[nines])
+        if large.any():
+            if (new := large.any(0) & np.isnan(self._least_reach)).any():
                 self._least_reach[new] = _first_step(self._sample[:, new], self._seen[new])
-            beyond = sizes >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
-            suspect[suspect] = beyond[suspect] | _is_nines(values[suspect])
-        return suspect
+            large &= sizes >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
+        return large | nines
 
     def _output(self, column: int) -> "_Output":
         if column not in self._outputs:
@@ -217,12 +217,13 @@ def _has_digits(values: Array, digits: int) -> Array:
 
 def _is_nines(values: Array) -> Array:
     """Which of `values` are 99, or three to six nines with the decimal point anywhere, or more."""
-    shortfall = 10 - _mantissas(values)
-    nines = (shortfall < 0.0101) & (shortfall > 1e-12)
+    logs = np.log10(np.abs(values))
+    nines = np.ceil(logs) - logs < 5e-4  # a quick test, for a mantissa of 9.99 or more
     if nines.any():
-        some, unit = values[nines], 10 ** np.log10(shortfall[nines]).round()
+        shortfall = 10 - _mantissas(some := values[nines])
+        unit = 10 ** np.log10(shortfall).round()
         single = (some == some.astype(np.float32)) & (unit > 5e-5)
-        exact = np.abs(shortfall[nines] - unit) <= np.where(single, 6e-7, 1e-14)
+        exact = (np.abs(shortfall - unit) <= np.where(single, 6e-7, 1e-14)) & (unit > 1e-12)
         nines[nines] = exact & ((unit > 5e-6) | (some % 1 == 0))
     return nines | (np.abs(values) == _LEAST_NINES)
 

@@ -96,7 +96,7 @@ class Driver:
             if self._compared is not self.problem and self.problem.measurement is not None:
                 measure = partial(self.problem.measurement, seed)
                 self.table.measure_with(measure, self._compared.summariser.size)
-            self._screen = Screen(self.table, self.problem.observed_summaries)
+            self._screen = Screen(self.table, self.problem.observed_summaries, not method.replays)
             self._restart_learner()
             if not resumed:
                 self._begin(given)

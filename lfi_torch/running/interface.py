@@ -156,6 +156,9 @@ class Method(ABC):
     # Whether it models the problem's noise and gaps itself. Otherwise the driver draws the noise
     # onto each stored output and drops the gaps, and the method sees an ordinary problem.
     models_measurement: ClassVar[bool] = False
+    # Whether it retraces its steps from the stored simulations, so that one which it has seen as
+    # a success must never be set aside later.
+    replays: ClassVar[bool] = False
     capabilities: ClassVar[Capabilities] = Capabilities()
 
     def takes_varying_length(self, problem: "Problem") -> bool:

@@ -14,12 +14,15 @@ class Screen:
     """Its verdicts depend on the table's rows and on no earlier call, so a resumed run agrees.
 
     While a run goes on, what is ordinary is learnt again each time that the table doubles, and the
-    rows in between are judged once. So the whole cost is linear in their number.
+    rows in between are judged once. So the whole cost is linear in their number. Unless `revising`,
+    each row is judged by earlier ones alone, and its verdict is never changed.
     """
 
-    def __init__(self, table: SimulationTable, observed: Array) -> None:
+    def __init__(self, table: SimulationTable, observed: Array, revising: bool = True) -> None:
         self._table, self._observed = table, np.asarray(observed, float)
-        self._learnt_from: int | None = None  # None if the next call must start afresh
+        self._revising = revising
+        self._basis: tuple[int, bool] | None = None  # of the verdicts; None to start afresh
+        self._learnt: tuple[int, OrdinaryRange] | None = None  # from the ids below this one
         self._judged = 0
         self._originals: list[tuple[Array, Array, Array]] = []  # ids, summaries and compared
 
@@ -27,20 +30,30 @@ class Screen:
         """Judge the ids below `end`, by default all. A `final` verdict learns from each of them."""
         table = self._table
         end = table.issued if end is None else end
-        count = end if final or end <= _ALWAYS_AFRESH else 2 ** (end.bit_length() - 1)
-        if count != self._learnt_from or end < self._judged:
+        final, count = final and self._revising, end if final else _last_doubling(end)
+        basis = (count if self._revising else min(end, _ALWAYS_AFRESH)), final
+        if basis != self._basis or end < self._judged:
             self._restore()
-            finished = table.summaries[:count]
-            if not table.done[:count].all():
-                finished = finished[table.done[:count]]
-            self._range = OrdinaryRange(self._draws(finished), self._observed)
-        step = 1 + _CHUNK_VALUES // table.summaries.shape[1]
-        for first in range(self._judged, end, step):
-            values = self._draws(table.summaries[first : min(first + step, end)])
-            if errors := self._range.bad_runs(values):
-                self._set_aside({first + row: error for row, error in errors.items()})
-        self._learnt_from = count if table.done[self._judged : end].all() else None
+        first, step = self._judged, 1 + _CHUNK_VALUES // table.summaries.shape[1]
+        while first < end:
+            last = min(first + step, end)
+            if not self._revising:
+                count = max(_last_doubling(first), basis[0])
+                last = min(last, 2 * count)
+            ordinary = self._ordinary(count)
+            errors = ordinary.bad_runs(self._draws(table.summaries[first:last]))
+            self._set_aside({first + row: error for row, error in errors.items()})
+            first = last
+        self._basis = basis if table.done[self._judged : end].all() else None
         self._judged = end
+
+    def _ordinary(self, count: int) -> OrdinaryRange:
+        """What is ordinary among the ids below `count`, less any that are set aside already."""
+        if self._learnt is None or self._learnt[0] != count:
+            values, done = self._table.summaries[:count], self._table.done[:count]
+            values = self._draws(values if done.all() else values[done])
+            self._learnt = count, OrdinaryRange(values, self._observed)
+        return self._learnt[1]
 
     def _draws(self, rows: Array) -> Array:
         """`rows` (n, k), less the length that ends a sample shorter or longer than the observed."""
@@ -52,6 +65,8 @@ class Screen:
         return rows
 
     def _set_aside(self, errors: dict[int, str]) -> None:
+        if not errors:
+            return
         table, ids = self._table, np.array(list(errors))
         self._originals.append((ids, table.summaries[ids], table.compared[ids]))
         table.summaries[ids], table.compared[ids], table.failed[ids] = np.nan, np.nan, True
@@ -64,4 +79,8 @@ class Screen:
             table.failed[ids] = False
             for index in ids.tolist():
                 del table.errors[index]
-        self._originals, self._judged = [], 0
+        self._originals, self._judged, self._learnt = [], 0, None
+
+
+def _last_doubling(count: int) -> int:
+    return count if count <= _ALWAYS_AFRESH else 2 ** (count.bit_length() - 1)

@@ -1,5 +1,7 @@
 """Runs that return a sentinel or an absurd value, and heavy tails that only look like them."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,10 @@ import lfi_torch as lfi
 from lfi_torch.methods._shared.failures import glitches
 from lfi_torch.problem import bad_runs
 from lfi_torch.problem.bad_runs import SET_ASIDE, find_bad_runs
+from lfi_torch.running.job import Outcome
+from lfi_torch.running.screen import Screen
 from lfi_torch.running.store import Store
+from lfi_torch.running.table import SimulationTable
 
 ORDINARY = {
     "normal": lambda rng, shape: rng.normal(0.5, 1, shape),
@@ -150,6 +155,28 @@ def test_a_resumed_run_sets_the_same_runs_aside(tmp_path):
     resumed, unbroken = run(Counted(with_a_region), directory=tmp_path), run(with_a_region)
     assert same_simulations(resumed.simulations, unbroken.simulations)
     assert torch.equal(resumed.reference_draws, unbroken.reference_draws)
+
+
+def test_for_a_method_that_replays_its_run_no_verdict_changes():
+    rng = np.random.default_rng(0)
+    outputs = (
+        rng.random((200, 1))
+        * 10.0 ** np.r_[[0] * 9, 15, [0] * 30, rng.uniform(0, 16, 160)][:, None]
+    )
+    outputs[[3, 150]] = -9999
+
+    def verdicts(ends):
+        table = SimulationTable(["a"], 1, {})
+        screen = Screen(table, np.array([0.5]), revising=False)
+        for first, end in itertools.pairwise([0, *ends]):
+            table.issue(np.zeros((end - first, 1)))
+            table.record(Outcome(first, outputs[first:end], {}))
+            screen.update(final=end == 200)
+            yield set(table.errors)
+
+    [at_once], ends = verdicts([200]), range(20, 201, 12)
+    assert at_once >= {3, 9, 150}
+    assert list(verdicts(ends)) == [{i for i in at_once if i < end} for end in ends]
 
 
 def test_only_lone_bad_runs_are_kept_from_the_classifier():

@@ -87,6 +87,8 @@ class SyntheticLikelihood(Method):
     shrinkage: float | None = None
     normalise: bool = True
 
+    replays = True
+
     capabilities = Capabilities(distance=False, old_simulations=False)
 
     def __post_init__(self) -> None:
