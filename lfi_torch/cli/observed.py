@@ -10,7 +10,7 @@ import numpy as np
 from jsonargparse import Namespace
 
 from lfi_torch.problem.naming import OutputNaming
-from lfi_torch.tables.keys import index_of, key_columns
+from lfi_torch.tables.keys import index_of, is_time_name, key_columns
 from lfi_torch.tables.reading import Observations, read_observations
 from lfi_torch.tables.text import key
 
@@ -75,7 +75,7 @@ class Observed:
             self.labelled,
             chosen=config.columns is not None,
             summarised=bool(config.summary) and not config.noise,
-            printed=config.command is not None and not config.iid,
+            printed=config.simulator is None and not config.iid,
         )
 
 
@@ -120,7 +120,8 @@ def _labelled(bare: Observed, found: Observations, config: Namespace) -> Observe
             keys = [i for i in keys if table.header[i] not in bare.header]  # the times are the data
     labels = [table.header[i] for i in keys]
     kept = [i for i, name in enumerate(bare.header) if not name or name not in labels]
-    if not keys and (not bare.named or len(kept) == 1):
+    times_are_data = len(bare.values) > 1 and any(map(is_time_name, bare.header))
+    if not keys and (not bare.named or len(kept) == 1 or times_are_data):
         return None
     numeric = [name for i, name in enumerate(table.header) if name and not table.is_text(i)]
     return replace(

@@ -124,7 +124,6 @@ def _readings(config: Namespace, prior: Prior, texts: dict[Any, NoiseText]) -> l
             f"noise names {names}, which the prior does not have, so they must be columns of the "
             f"observed table. {error}"
         ) from None
-    labelled = []
     if labelled and (config.index or config.align or isinstance(config.noise, dict)):
         return labelled
     # A user's functions were written for the bare array, with any column of times in it.
@@ -149,11 +148,13 @@ def _problem(
         iid=config.iid,
         noise=noise,
         skip_missing=config.skip_missing,
-        **({"align": config.align} if config.align else {}),
+        align=config.align,
     )
     if observed.named and len(observed.header) > 1 and not is_labelled(problem.observed):
         problem = problem.with_header(observed.header)
-    return problem
+    if isinstance(simulator, Reparameterized):
+        return problem
+    return problem.with_conversion(observed.naming(config))
 
 
 def _output_columns(observed: Observed, iid: bool) -> list[str]:

@@ -146,9 +146,7 @@ class OutputNaming:
     @property
     def _is_choice(self) -> bool:
         """Whether the other columns are to be left out, rather than stored and predicted."""
-        return (
-            bool(self.columns) and not self.summarised and (self.chosen or len(self.columns) == 1)
-        )
+        return bool(self.columns) and (self.chosen or len(self.columns) == 1)
 
     def _shares(self, names: Any) -> bool:
         return not {*self.columns, *self.rows}.isdisjoint(names)

@@ -17,7 +17,7 @@ from lfi_torch.tables.arrays import (
 )
 from lfi_torch.tables.keys import index_of, key_columns
 from lfi_torch.tables.table import BOOKKEEPING, MissingColumns, Table, TooManyRows, table_with
-from lfi_torch.tables.text import key
+from lfi_torch.tables.text import Row, key
 
 MOST_LONG_ROWS = 5_000_000  # of a long table, whose cells are all held as text while it is read
 _MOST_SPARSE = 10  # places in the runs' common grid for each row of a long table
@@ -81,16 +81,19 @@ def runs_in_table(table: Table, choice: Choice) -> Runs:
     errors = [""] * len(table.rows) if "error" in names else table.text("error")
     groups, keys = _groups_and_keys(table, names, besides, choice)
     besides += [table.header[i] for i in keys]
-    if keys and choice.columns is None and not _has_all(table, choice.usual):
-        results = table.other_columns(besides)
-    else:
+    stated = choice.columns is not None or _has_all(table, choice.usual)
+    results = [] if stated else table.other_columns(besides)
+    times = None if keys else _times_in([table.header[i] for i in results])
+    if stated or (not keys and times is None):
         results = table.value_columns(choice.columns, besides, choice.usual)
     values = table.numbers(table.columns(names) + results, required=len(names))
     inputs, outputs = np.hsplit(values, [len(names)])
-    if not keys:
+    if not keys and times is None:
         return Runs(names, inputs, outputs, None, errors)
     import pandas as pd
 
+    if not keys:
+        return Runs(names, inputs, outputs, pd.Series(0.0, times), errors)
     first = np.unique(groups, return_index=True)[1]
     labels = index_of(table, keys)
     index = labels.unique()
@@ -115,6 +118,17 @@ def runs_in_table(table: Table, choice: Choice) -> Runs:
     texts = {group: text for group, text in zip(groups.tolist(), errors) if text}
     errors = [texts.get(group, "") for group in range(len(first))]
     return Runs(names, inputs[first], whole.reshape(len(first), -1), example, errors)
+
+
+def _times_in(header: list[str]) -> Any:
+    """The times or dates that head a wide table's columns; None if they are names or a count."""
+    if len(header) < 2 or not all(cell[:1].isdigit() or cell[:1] == "-" for cell in header):
+        return None
+    counts = [{str(first + i) for i in range(len(header))} for first in (0, 1)]
+    if set(header) in counts or len(set(header)) < len(header):
+        return None
+    times = index_of(Table([""], [Row(1, [cell]) for cell in header], "\t"), [0])
+    return None if times.inferred_type == "string" else times
 
 
 def _has_all(table: Table, names: Sequence[str]) -> bool:

@@ -6,7 +6,7 @@ import pytest
 
 from lfi_torch.cli.config import config_parser, parse_config
 from lfi_torch.cli.problems import build_problem
-from lfi_torch.problem.command import read_output
+from lfi_torch.problem.printed import read_output
 
 
 @pytest.fixture
@@ -26,5 +26,5 @@ def test_outputs_and_covariances_follow_the_header(problem):
     assert problem.summariser({"cases": 7, "deaths": 3}).tolist() == [3, 7]
     assert problem.summariser(read_output("cases,deaths\n7,3\n")).tolist() == [3, 7]
     assert problem.summariser(read_output("y1,y2\n7,3\n")).tolist() == [7, 3]
-    with pytest.raises(ValueError, match=r"lacks \['deaths'\] and has \['dead'\]"):
+    with pytest.raises(ValueError, match=r"lacks \['Deaths'\] and has \['dead'\]"):
         problem.summariser(read_output("cases,dead\n7,3\n"))

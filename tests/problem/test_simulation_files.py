@@ -29,6 +29,7 @@ WRITERS = {
         json.dumps([{"a": a, "y": y} for a, y in zip(A, Y.tolist())])
     ),
     "lists.parquet": lambda path: pd.DataFrame({"a": A, "y": list(Y)}).to_parquet(path),
+    "times.csv": lambda path: pd.DataFrame(Y, pd.Index(A, name="a"), TIMES).to_csv(path),
     "long.csv": lambda path: LONG.to_csv(path, index=False),
     "long.xlsx": lambda path: LONG.to_excel(path, index=False),
     "long.parquet": lambda path: LONG.set_index(["run", "time"]).to_parquet(path),
@@ -50,7 +51,7 @@ def test_old_simulations_in_every_format(name, tmp_path):
     assert table.theta[:, 0].tolist() == A.tolist() and table.summaries.tolist() == Y.tolist()
 
 
-@pytest.mark.parametrize("name", ["long.csv", "named.npz", "runs.nc"])
+@pytest.mark.parametrize("name", ["times.csv", "long.csv", "named.npz", "runs.nc"])
 def test_they_are_matched_by_their_times(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
     table = matched(path, pd.Series([0.0, 0, 0], [4, 1, 2]))
