@@ -42,8 +42,8 @@ from lfi_torch.surrogates.wrapped import Wrapped
 
 PLACEHOLDER = 0.5  # stands for a missing output; it lies within every noise model's support
 _IMPOSSIBLE = -1e300  # stands for a log-likelihood that is not a number
-_NEAR_SHARE = 0.4  # of the simulations, which always count fully; noise-free runs need few
-_POOR_FIT = 2.0  # the best simulation's mean squared residual, under the prior's median noise
+NEAR_SHARE = 0.4  # of the simulations, which always count fully; noise-free runs need few
+POOR_FIT = 2.0  # the best simulation's mean squared residual, under the prior's median noise
 _NOISE_DRAWS = 64  # over which a simulation's likelihood is maximised in the noise's parameters
 _MOST_NOISE_VALUES = 2**24  # with many outputs, fewer draws bound the cost
 _DISCOUNTED = 0.1  # the weight below which a simulation hardly holds the surrogate
@@ -137,14 +137,17 @@ class MeasuredTerm(LatentTerm):
         """
         return self.evaluate(self._with_noise_of(self._small_noise, theta))[0]
 
-    def error_covariance(self, theta: Tensor) -> Tensor:
-        """Where the held-out errors are larger than the surrogate expects, so is its true error."""
+    @property
+    def overconfidence(self) -> float:
+        """How many times larger the held-out squared errors are than the surrogate expects."""
         best = best_rows(self.fits)
         mean, variance = (part[best] for part in self.predictive(*self.surrogate.latent_held_out()))
         errors = self.surrogate.components.cpu()[best] - mean
-        return (errors.square().sum() / variance.sum()).clamp_min(1) * super().error_covariance(
-            theta
-        )
+        return max(float(errors.square().sum() / variance.sum()), 1.0)
+
+    def error_covariance(self, theta: Tensor) -> Tensor:
+        """Where the held-out errors are larger than the surrogate expects, so is its true error."""
+        return self.overconfidence * super().error_covariance(theta)
 
     def fitted_output(self, theta: Tensor) -> Tensor:
         """The most probable noise-free output (1, k) at `theta` (1, d), given the data."""
@@ -230,10 +233,10 @@ class MeasuredTerm(LatentTerm):
         """How much (n,) each simulation counts, given its fit under the noise at `theta` (n, d)."""
         exact = self._exact_fits(theta)
         misfits = (2 * (exact[self.fits.argmax()] - exact)).fmax(self._distances())
-        return local_weights(misfits, self.data.inputs.size, _NEAR_SHARE)
+        return local_weights(misfits, self.data.inputs.size, NEAR_SHARE)
 
     def _is_poor(self, residuals: Tensor) -> bool:
-        return bool(residuals.square().nanmean() > _POOR_FIT)
+        return bool(residuals.square().nanmean() > POOR_FIT)
 
     def _distances(self) -> Tensor:
         """A χ² (n,) from the best simulation, since heavy tails hide how far a simulation is."""

@@ -10,7 +10,6 @@ import math
 from dataclasses import dataclass
 from typing import Self, TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -149,13 +148,17 @@ class ThroughOutputs(LatentLikelihood):
         basis = self.outputs.basis
         gradient, curvature = self.noise.score(self.observed, output, self.theta)
         slope = self.outputs.scale.slope(output)
-        curvature = curvature * self._away_from_the_bounds(output) / slope.square()
-        curvature = curvature.minimum(_CURVATURE_CAP / basis.square().sum(0))
+        curvature = self._on_scale(curvature, output, slope)
         value = self.noise.log_prob(self.observed, output, self.theta)
         if _is_serial(self.noise):
             chain = self.noise.chain(~self.observed.isnan().all(0), self.theta)
             return value, (gradient / slope) @ basis.T, chain.curvature_along(curvature, basis)
         return value, (gradient / slope) @ basis.T, curvature @ basis.square().T
+
+    def _on_scale(self, curvature: Tensor, output: Tensor, slope: Tensor) -> Tensor:
+        """The `curvature` (n, k) in the `output`, as one on the scale that has this `slope`."""
+        curvature = curvature * self._away_from_the_bounds(output) / slope.square()
+        return curvature.minimum(_CURVATURE_CAP / self.outputs.basis.square().sum(0))
 
     def _away_from_the_bounds(self, output: Tensor) -> Tensor | float:
         """The factor (n, k) that keeps a count's Fisher information finite at a bound.
@@ -163,12 +166,12 @@ class ThroughOutputs(LatentLikelihood):
         On the bound, the expected information is infinite, although a count of zero is as likely
         anywhere near it. The emulator's variance would then be held against such places.
         """
-        low, high = self.noise.support
-        offset = self.outputs.scale.offset
-        if np.isinf(low).all() or not offset.any():
+        low, high = (torch.as_tensor(bound, dtype=output.dtype) for bound in self.noise.support)
+        offset = self.outputs.scale.offset.where(low.isfinite(), 0)
+        if not offset.any():
             return 1.0
-        distance = (output - low).minimum(high - output).clamp_min(0)
-        return distance / (distance + offset).clamp_min(1e-300)
+        distance = (output - low).minimum(high - output).clamp(1e-100, 1e100)
+        return distance / (distance + offset)
 
 
 class PartByPart(ThroughOutputs):

@@ -117,6 +117,8 @@ class Noise(ABC):
         return self._arguments[name].compact(theta)
 
     def _without(self, *names: str) -> Self:
+        if not any(map(self.has, names)):
+            return self
         fewer = copy.copy(self)
         fewer._entries = {name: v for name, v in self._entries.items() if name not in names}
         fewer._arguments = {name: v for name, v in self._arguments.items() if name not in names}

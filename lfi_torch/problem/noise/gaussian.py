@@ -168,7 +168,8 @@ class GaussianNoise(CensoredNoise):
 
     def marginal(self) -> Self:
         """A copy with no limits, and no correlation in time."""
-        return super().marginal()._without("correlation").along(self.timeline)
+        plain = super().marginal()
+        return plain if self.timeline is None else plain._without("correlation").along(None)
 
     def variance_groups(self) -> Tensor:
         """A label (k,) that is shared by outputs whose `variances` are equal at every theta."""

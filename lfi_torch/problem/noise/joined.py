@@ -53,7 +53,8 @@ class Joined(Noise):
         """A copy with no limits, and no correlation in time."""
         plain = copy.copy(self)
         plain.parts = [Part(places, noise.marginal()) for places, noise in self.parts]
-        return plain
+        same = all(new.noise is old.noise for new, old in zip(plain.parts, self.parts))
+        return self if same else plain
 
     def on_outputs(self, prior: Prior, labels: Labels, places: Any) -> Noise:
         """Its parts at those `places`, with no noise elsewhere."""
