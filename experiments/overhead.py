@@ -1,6 +1,7 @@
 """What the driver and the store cost, and how busy asynchronous workers are kept."""
 
 import argparse
+import itertools
 import resource
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import lfi_torch as lfi
@@ -16,6 +18,7 @@ from lfi_torch.posterior.stored import StoredPosterior
 from lfi_torch.running.interface import Learner, Method
 
 PRIOR = {"a": stats.uniform(), "b": stats.uniform()}
+KINDS = "array", "dict", "frame", "shuffled", "subset"
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,25 @@ def stored_run(count, batch):
     )
 
 
+def labelled_run(kind, size, count=200):
+    """The processor time to align and store one output of `size` values, of this `kind`."""
+    times = 0.5 * np.arange(1, size // 2 + 1)
+    table = pd.DataFrame({"x": np.sin(times), "y": np.cos(times)}, times)
+    output, observed = {
+        "array": (table.to_numpy(), table.to_numpy()),
+        "dict": ({name: table[name].to_numpy() for name in "yx"}, table.to_dict("list")),
+        "frame": (table, table),
+        "shuffled": (table[["y", "x"]][::-1], table),
+        "subset": (table, table[::5]),
+    }[kind]
+    problem = lfi.Problem(PRIOR, lambda theta, rng: output, observed)
+    with tempfile.TemporaryDirectory() as directory:
+        start = time.process_time()
+        lfi.infer(problem, Uniform(1), budget=count, directory=directory, progress=False)
+        seconds = time.process_time() - start
+    print(f"{kind}, {size:,} values: {1000 * seconds / count:.2f} ms each")
+
+
 def busy(budget, workers=8):
     def sleeps(theta, rng):
         start = time.time()
@@ -88,12 +110,18 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stored", nargs=2, type=int, metavar=("COUNT", "BATCH"))
     parser.add_argument("--busy", type=int, metavar="BUDGET")
+    parser.add_argument("--labelled", nargs="+", choices=KINDS)
     options = parser.parse_args()
-    if options.stored:
+    if options.labelled:
+        labelled_run("frame", 10)  # which pays for the first imports
+        for kind, size in itertools.product(options.labelled, [10, 100, 1000, 10_000]):
+            labelled_run(kind, size)
+    elif options.stored:
         stored_run(*options.stored)
     elif options.busy:
         busy(options.busy)
     else:  # a process each, since peak memory only ever rises
         for words in ["1000 1", "10000 1", "1000000 100000", "10000000 100000"]:
             subprocess.run([sys.executable, __file__, "--stored", *words.split()], check=True)
+        subprocess.run([sys.executable, __file__, "--labelled", *KINDS], check=True)
         busy(200)

@@ -186,7 +186,7 @@ def _of_dicts(own: Labels, other: Labels, needed: Array, how: str | None, name: 
         raise _other_shape(own, other, name)
     found = Alignment.taking(np.full(own.size, -1))
     left, right, share, doubts = found.left.copy(), found.right.copy(), found.share, keys.doubts
-    for i in np.flatnonzero(~keys.lacking):
+    for i in np.flatnonzero(~keys.lacking).tolist():
         (part, places), (other_part, other_places) = ours[1][i], theirs[1][keys.left[i]]
         if not part.size or (not wanted[i] and not other_part.size):
             continue
@@ -218,8 +218,8 @@ def _of_grids(own: Labels, other: Labels, needed: Array, how: str | None, name: 
         keys = (number > 0 or own.parts is not None) and all(axis and axis.named for axis in axes)
         if how == "position" and not keys:
             axes = None, None
-        wanted = np.moveaxis(needed.reshape(own.shape), number, 0)
-        wanted = wanted.any(tuple(range(1, wanted.ndim)))
+        others = tuple(i for i in range(len(own.shape)) if i != number)
+        wanted = np.asarray(needed.reshape(own.shape).any(others))
         found = match_axis(*axes, other.shape[theirs], wanted, how, name)
         if found is None:
             raise _other_shape(own, other, name)

@@ -63,7 +63,7 @@ class Columns:
         if not (header or self.bare):
             if names == self.names or len(names) != len(self.names) or {*names} != {*self.names}:
                 return output
-            places = dict(zip(names, range(len(names))))
+            places: dict[Hashable, int] = dict(zip(names, range(len(names))))
             order = [places[name] for name in self.names]
             if isinstance(output, dict):
                 return _reordered(output, names, order)

@@ -265,8 +265,8 @@ def labelled_like(example: Any, values: Array, labels: Labels | None = None) -> 
     values = values.reshape(labels.shape)
     if is_frame(example):
         width = labels.shape[1] + len(labels.key_columns)
-        places = [place for place in range(width) if place not in labels.key_columns]
-        return with_columns(example, places, values)
+        columns = [place for place in range(width) if place not in labels.key_columns]
+        return with_columns(example, columns, values)
     if _is_series(example):
         return type(example)(like_column(example, values), example.index, name=example.name)
     if _is_field(example):
@@ -364,7 +364,7 @@ def _no_keys(axis: Axis) -> Labels:
 
 
 def _of_frame(frame: Any, name: str, like: Labels | None, convert: Convert) -> tuple[Labels, Array]:
-    rows, keys = Axis.of(frame.index), key_columns(frame, like and like.columns)
+    rows, keys = Axis.of(frame.index), key_columns(frame, None if like is None else like.columns)
     if like is not None and not like.columns and like.shape == frame.shape:
         keys = [place for place in keys if frame.dtypes.iloc[place].kind not in "iuf"]
     if keys:

@@ -361,7 +361,7 @@ def _by_position(fault: str) -> str:
     return (
         f"{fault} So they were compared by position, which may be wrong. Give it the observed "
         "labels, or pass align='interpolate' to lfi.Problem. If position is right, say so with "
-        "align='position'; if these are measurements and not labels, rename their column."
+        "align='position'; with no noise=, a table's column of times is then data."
     )
 
 

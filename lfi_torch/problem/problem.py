@@ -13,8 +13,16 @@ from lfi_torch.problem.alignment import align as aligned
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.columns import Columns
 from lfi_torch.problem.distances import Distance, distances, euclidean
+from lfi_torch.problem.frames import as_pandas, is_frame
 from lfi_torch.problem.gaps import MaskedSummary, shared_gaps, without_missing_draws
-from lfi_torch.problem.labels import labelled_like, lacking_keys, unlabelled
+from lfi_torch.problem.labels import (
+    Labels,
+    labelled,
+    labelled_like,
+    lacking_keys,
+    unlabelled,
+    with_every_column,
+)
 from lfi_torch.problem.matching import ALIGNMENTS, OutputMismatch
 from lfi_torch.problem.measurement import Measurement, unmatched_columns
 from lfi_torch.problem.noise.base import Noise
@@ -93,6 +101,8 @@ class Problem:
         self._stated: dict[str, Any] = {"summary": summary, "distance": distance, "iid": iid}
         self._stated |= {"noise": noise, "skip_missing": skip_missing, "align": align}
         self.align = align
+        if self._keyed and _times_are_data(observed, noise, align, iid):
+            self._keyed = False
         observed, gaps = without_missing_draws(observed, skip_missing, iid, self._keyed)
         if summary is not None and gaps is not None:
             labels = observed_values(observed, iid, self._keyed)[0]
@@ -245,3 +255,24 @@ class Problem:
             draws = [summariser(labelled_like(self._example, draw, labels)) for draw in draws]
         self.observed_summaries = raw
         self._summarised = summariser, np.reshape(draws, values.shape)
+
+
+def _times_are_data(observed: Any, noise: Any, align: str | None, iid: bool) -> bool:
+    """Whether the other arguments show that a table of numbers is to be compared in full.
+
+    They do if it goes by position with no noise, or if the noise has a size for every column.
+    """
+    sizes = noise.positional_sizes() - {1} if isinstance(noise, Noise) else set()
+    if not (sizes or (noise is None and align == "position")):
+        return False
+    if iid or not (is_frame(observed) or isinstance(observed, dict)):
+        return False
+    try:
+        every = labelled(observed, "observed", with_every_column(observed))[0]
+        dated = is_frame(observed) and any(t.kind in "Mm" for t in as_pandas(observed).dtypes)
+    except TypeError:
+        return False
+    if noise is None:
+        return not dated
+    own = Labels.of(observed, "observed")
+    return bool(own.key_columns and sizes & ({every.size, every.shape[-1]} - {own.size}))

@@ -242,9 +242,9 @@ def summarise_observed(
         )
     else:
         listed = [draw if columns is None else columns.in_order(draw) for draw in listed]
-        labels, values = _stacked([apply_summary(summary, draw) for draw in listed], _RESULT, keyed)
+        labels, values = _stacked([apply_summary(summary, draw) for draw in listed], _RESULT, False)
         if not hasattr(summary, "together"):
-            aligner = _aligner(first, how, gaps.all(0) if iid and gaps is not None else gaps)
+            aligner = _aligner(first, how, gaps[0] if iid and gaps is not None else gaps)
             presenter = Presenter.of(summary, first, values[0], aligner)
             presenter = presenter if keyed else replace(presenter, aligner=None)
         values = values if iid else values[0]

@@ -44,7 +44,7 @@ class Presenter:
         if not is_labelled(observed):
             return cls(bare=isinstance(as_data(observed), np.ndarray))
         needs = not isinstance(observed, Mapping) and _needs_labels(summary, observed, result)
-        labels = aligner and aligner.labels
+        labels = None if aligner is None else aligner.labels
         return cls(observed, labels, None if _is_ranking(observed) else aligner, needs_labels=needs)
 
     def selected(self, output: Any) -> Any:

@@ -64,7 +64,7 @@ def realigned(
     found = np.full((len(summaries), summariser.size), np.nan)
     kept: dict[int, Whole] = {}
     errors: dict[int, str] = {}
-    usable = ~np.isnan(summaries).all(1)
+    usable = np.asarray(~np.isnan(summaries).all(1))
     if labels.size != summaries.shape[1] and not (whole and usable.sum() == len(whole)):
         raise ValueError(
             f"simulations has {width} summaries a row, but observed has {summariser.size}. "

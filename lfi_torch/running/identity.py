@@ -13,6 +13,7 @@ import torch
 
 from lfi_torch.problem.alignment import same_order
 from lfi_torch.problem.distances import distances
+from lfi_torch.problem.format_2 import SameOrderAsStored, is_foreign
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
@@ -95,8 +96,13 @@ def as_stored(stored: dict[str, Any], problem: Problem) -> Problem:
         except Exception:  # the data, the noise or the summary cannot be read in that way
             continue
         older = older.with_varying_length() if problem.summariser.varying_length else older
-        if problem_difference(stored, older) is None:
+        if problem_difference(stored, older) is not None:
+            continue
+        if "align" in stored or older.summariser.summary is not None or older.align == "position":
             return older
+        return older.with_conversion(
+            SameOrderAsStored(older.summariser, is_foreign(older.observed))
+        )
     return problem
 
 

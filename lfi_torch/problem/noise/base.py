@@ -104,6 +104,11 @@ class Noise(ABC):
         """A bound copy with no limits and no correlation in time, which shows the errors' size."""
         return self
 
+    def positional_sizes(self) -> set[int]:
+        """The numbers of entries in those of its arguments that came with no labels."""
+        entries = getattr(self, "_entries", {})
+        return {given.size for name, given in entries.items() if name not in self._labelled}
+
     def has(self, name: str) -> bool:
         """Whether it was given the argument of this `name`."""
         return name in self._entries
