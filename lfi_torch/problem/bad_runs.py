@@ -73,34 +73,43 @@ class OrdinaryRange:
         self._sample = sample[:: 1 + len(sample) // _SAMPLE_ROWS].copy()
         self._observed = np.nan_to_num(np.atleast_2d(observed))
         self._seen = np.abs(self._observed).max(0)
-        largest = self._seen.max(initial=largest)
+        largest = self._seen.max(initial=largest) or 1.0
         self._least = np.maximum(_ROUND_STEP * self._seen, _ABOVE_THE_DATA * largest)
+        # No value between these limits is bad.
+        nines = _NINES_STEP * np.where(self._seen > 0, self._seen, largest)
+        self._low = -np.minimum(np.minimum(nines, _LEAST_NINES), self._least)
+        self._high = np.minimum(np.maximum(nines, _LEAST_SENTINEL), self._least)
+        self._quiet = self._low.max(initial=-math.inf), self._high.min(initial=math.inf)
         self._least_reach = np.full(len(self._seen), np.nan)
         self._outputs: dict[int, _Output] = {}
 
     def bad_runs(self, values: Array) -> dict[int, str]:
         """Row -> error, for the bad runs among `values` (n, k)."""
         errors: dict[int, str] = {}
+        if not (outside := (values <= self._quiet[0]) | (values >= self._quiet[1])).any():
+            return errors
+        values = values[ids := np.flatnonzero(outside.any(1))]
         with np.errstate(all="ignore"):
             suspect = self._suspects(values)
             for column in np.flatnonzero(suspect.any(0)).tolist():
                 if len(rows := np.flatnonzero(suspect[:, column])):
                     rows = rows[self._output(column).is_bad(values[rows, column])]
                     found = values[rows, column].tolist()
-                    errors.update(zip(rows.tolist(), (_error(column, value) for value in found)))
+                    errors.update(
+                        zip(ids[rows].tolist(), (_error(column, value) for value in found))
+                    )
                     suspect[rows] = False
         return errors
 
     def _suspects(self, values: Array) -> Array:
         """Which of `values` (n, k) could be bad, by tests that take all the outputs at once."""
-        sizes = np.abs(values)
-        large, nines = sizes > self._least, sizes >= _NINES_STEP * self._seen
-        nines |= values <= -_LEAST_NINES
+        nines = (values <= self._low) | (values >= self._high)
+        large = nines & (np.abs(values) > self._least)
         nines[nines] = _is_nines(values[nines])
         if large.any():
             if (new := large.any(0) & np.isnan(self._least_reach)).any():
                 self._least_reach[new] = _first_step(self._sample[:, new], self._seen[new])
-            large &= sizes >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
+            large &= np.abs(values) >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
         return large | nines
 
     def _output(self, column: int) -> "_Output":
@@ -157,7 +166,7 @@ class _Output:
         return cls(
             observed,
             least,
-            reach=sizes[-1] or least / _ABOVE_THE_DATA or 1.0,
+            reach=sizes[-1] or least / _ABOVE_THE_DATA,
             tail=(logs[1:] - logs[0]).mean() if len(logs) > 1 else 0.0,
             discrete=(values % 1 == 0).all() or 2 * len(np.unique(values)) < len(values),
             round=2 * _has_digits(values, _ROUND_DIGITS + 1).sum() > len(values),

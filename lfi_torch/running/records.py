@@ -74,6 +74,18 @@ def encoded(*arrays: Array) -> bytes:
     return buffer.getvalue()
 
 
+def _encoded_table(table: Array) -> bytes:
+    """As `encoded`, which takes longer over a header than the rest of storing a simulation does."""
+    return _header(table.shape) + np.asarray(table, _FLOAT).tobytes()
+
+
+@lru_cache(maxsize=16)
+def _header(shape: tuple[int, ...]) -> bytes:
+    buffer, fields = io.BytesIO(), {"descr": _FLOAT, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer, fields)
+    return buffer.getvalue()
+
+
 def decoded(blob: bytes) -> list[Array]:
     """The arrays that `encoded` was given."""
     try:
@@ -97,8 +109,8 @@ def batch_rows(first: int, theta: Array, continues: bool = False) -> Iterator[Ro
     size = max(1, _ROW_BYTES // max(1, theta[:1].nbytes))
     for start in range(0, len(theta), size):
         part, flag = theta[start : start + size], int(continues or start > 0)
-        sums = _checksums(first + start, part) + np.uint64(flag)
-        yield first + start, len(part), flag, sums.astype(_WORD).tobytes(), encoded(part)
+        sums = _checksums(first + start, part) ^ _flag(flag)
+        yield first + start, len(part), flag, sums.astype(_WORD).tobytes(), _encoded_table(part)
 
 
 def read_batch(row: Row) -> Batch:
@@ -107,7 +119,7 @@ def read_batch(row: Row) -> Batch:
         first, count, flag, *sums, blob = row
         theta, intact = _table(blob, count), np.ones(count, bool)
         if sums:
-            intact = _checksums(first, theta) + np.uint64(flag) == np.frombuffer(sums[0], _WORD)
+            intact = _checksums(first, theta) ^ _flag(flag) == np.frombuffer(sums[0], _WORD)
     except (ValueError, TypeError, OverflowError) as error:
         raise Unreadable(str(error)) from None
     return Batch(first, theta, bool(flag), intact)
@@ -130,7 +142,7 @@ def result_rows(outcome: Outcome, theta: Array) -> Iterator[Row]:
             json.dumps(by_message),
             _result_checksums(part, own, by_message).astype(_WORD).tobytes(),
             own.tobytes(),
-            encoded(part.summaries),
+            _encoded_table(part.summaries),
             np.array(layout, _INTEGER).tobytes(),
             b"".join(np.asarray(values, _FLOAT).tobytes() for _, values in part.whole.values()),
         )
@@ -181,6 +193,10 @@ def _table(blob: bytes, count: int) -> Array:
     return table
 
 
+def _flag(continues: int) -> np.uint64:
+    return np.uint64(continues * _MULTIPLIER)
+
+
 def _by_message(errors: Mapping[int, str]) -> dict[str, list[int]]:
     by_message = defaultdict(list)
     for index, message in errors.items():
@@ -190,11 +206,14 @@ def _by_message(errors: Mapping[int, str]) -> dict[str, list[int]]:
 
 def _checksums(first: int, *tables: Array) -> Array:
     """One (n,) for each id and its rows of `tables`. A change to any one value changes it."""
-    ids = np.arange(first + 1, first + 1 + len(tables[0]), dtype=float)[:, None]
-    words = np.concatenate([ids, *tables], axis=1, dtype=float).view(np.uint64)
-    # Without this step, two changes of sign would cancel in the sum.
-    words ^= words >> np.uint64(32)
-    return words @ _weights(words.shape[1])
+    sums, start = np.arange(first + 1, first + 1 + len(tables[0]), dtype=np.uint64), 0
+    weights = _weights(sum(table.shape[1] for table in tables))
+    for table in tables:
+        words = np.asarray(table, float).view(np.uint64)
+        mixed = words >> np.uint64(32)  # without which two changes of sign would cancel
+        mixed ^= words
+        sums += mixed @ weights[start : (start := start + table.shape[1])]
+    return sums
 
 
 def _result_checksums(outcome: Outcome, theta: Array, by_message: dict[str, list[int]]) -> Array:

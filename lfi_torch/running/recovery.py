@@ -118,9 +118,9 @@ class _Remains:
                 rows[kind].append(row)
         labels = {k: text for k, text in rows.pop("labels", []) if records.labels_key(text) == k}
         for kind, found in rows.items():
-            for row in found:
+            for values in found:
                 with suppress(Unreadable, json.JSONDecodeError):
-                    remains._add(kind, row, labels, pages.is_cut)
+                    remains._add(kind, values, labels, pages.is_cut)
         remains.batches = [part for part in remains.batches if part.intact.any()]
         remains.results = [part for part in remains.results if part.intact.any()]
         return remains

@@ -1,5 +1,7 @@
 """Marks a table's bad runs as failures, in memory alone: the store keeps what they returned."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from lfi_torch.problem.arrays import Array
@@ -44,6 +46,8 @@ class Screen:
             errors = ordinary.bad_runs(self._draws(table.summaries[first:last]))
             self._set_aside({first + row: error for row, error in errors.items()})
             first = last
+        if final:
+            self._judge_whole()
         self._basis = basis if table.done[self._judged : end].all() else None
         self._judged = end
 
@@ -54,6 +58,18 @@ class Screen:
             values = self._draws(values if done.all() else values[done])
             self._learnt = count, OrdinaryRange(values, self._observed)
         return self._learnt[1]
+
+    def _judge_whole(self) -> None:
+        """Judge what was not observed too. It enters predictions alone, so this can wait."""
+        table, groups = self._table, defaultdict(list)
+        for index, (labels, values) in sorted(table.whole.items()):
+            if not table.failed[index]:
+                groups[labels, values.size].append(index)
+        largest = np.abs(np.nan_to_num(self._observed)).max()
+        for (_, size), ids in groups.items():
+            values = np.array([table.whole[index][1] for index in ids])
+            errors = OrdinaryRange(values, np.full(size, np.nan), largest).bad_runs(values)
+            self._set_aside({ids[row]: error for row, error in errors.items()})
 
     def _draws(self, rows: Array) -> Array:
         """`rows` (n, k), less the length that ends a sample shorter or longer than the observed."""

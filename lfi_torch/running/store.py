@@ -145,7 +145,7 @@ class Store:
                 self.put_fact(name, value)
             for part, continues in batches:
                 self.put_batch(self._issued(), part, continues)
-            theta = np.concatenate([part for part, _ in batches] or [[]])
+            theta = np.concatenate([part for part, _ in batches] or [np.empty((0, 0))])
             for outcome in outcomes:
                 self.put_outcome(outcome, theta[outcome.first :][: len(outcome.summaries)])
             for name, blob in self._rows("* FROM earlier_arrays"):

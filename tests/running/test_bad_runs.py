@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -105,7 +106,7 @@ class Glitch(Counted):
 
 def test_a_bad_run_is_named_and_stays_in_the_store(tmp_path):
     posterior = infer(square_problem(Glitch(3, 1e300)), FromPrior(), budget=20, directory=tmp_path)
-    for result in (posterior,):
+    for result in (posterior, lfi.load(tmp_path)):
         assert result.simulations.failed.nonzero().tolist() == [[3]]
         assert "output 0 is 1e+300" in result.simulations.errors[3]
         assert "Simulation 3 is set aside" in result.summary()
@@ -131,6 +132,18 @@ def test_a_run_is_taken_back_once_others_show_it_to_be_ordinary():
         assert list(run.simulations.errors) == [9]
         run.tell(ids[10:], outputs[10:])
         assert np.array_equal(run.simulations.summaries, outputs) and not run.simulations.errors
+
+
+def test_a_bad_value_is_found_in_a_part_of_the_output_that_was_not_observed(tmp_path):
+    problem = lfi.Problem(square_problem().prior, observed=pd.Series({1.0: 0.3, 3.0: 0.6}))
+    with lfi.Run(problem, FromPrior(), seed=0, directory=tmp_path) as run:
+        ids, theta = run.ask(12)
+        outputs = [pd.Series([a, a + b, b], [1.0, 2.0, 3.0]) for a, b in theta]
+        outputs[5][2.0] = 1e300
+        run.tell(ids, outputs)
+        assert "Simulation 5 is set aside" in run.posterior().summary()
+        for done in (run.simulations, lfi.load(tmp_path).simulations):
+            assert done.failed.nonzero().tolist() == [[5]] and done.summaries[5].isnan().all()
 
 
 def with_a_region(theta, rng):

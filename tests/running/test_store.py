@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -258,6 +259,33 @@ def test_format_2_opens_and_resumes(tmp_path):
     )
     resumed = infer(problem, budget=16, directory=tmp_path)
     assert torch.equal(resumed.simulations.summaries[:14, :2], loaded.simulations.theta)
+
+
+def line_on_a_grid(theta, rng):
+    times = np.arange(5.0)
+    if theta[0] > 0.85:
+        raise RuntimeError("diverged")
+    return pd.Series(-9999.0 if theta[1] < 0.1 else theta[0] + theta[1] * times, times)
+
+
+def line_problem():
+    observed, noise = pd.Series({1.0: 0.9, 3.0: 2.1}), lfi.noise.Normal(0.05)
+    return lfi.Problem(square_problem().prior, line_on_a_grid, observed, noise=noise)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # that the simulator's code has changed
+def test_format_3_opens_and_resumes(tmp_path):
+    shutil.copy(Path(__file__).parent / "formats" / "3" / "run.sqlite", tmp_path)
+    loaded = lfi.load(tmp_path)
+    done, (a, b) = loaded.simulations, loaded.simulations.theta.T
+    assert len(done) == 20 and done.failed.equal((a > 0.85) | (b < 0.1))
+    assert "set aside" in loaded.summary()
+    lines = a[:, None] + b[:, None] * torch.arange(5)
+    assert torch.allclose(done.summaries[~done.failed], lines[~done.failed])
+    resumed = infer(line_problem(), budget=22, directory=tmp_path)
+    assert same_simulations(resumed.simulations.head(20), done)
+    assert resumed.reference_draws.mean(0).tolist() == pytest.approx([0.3, 0.6], abs=0.02)
 
 
 @pytest.mark.slow
