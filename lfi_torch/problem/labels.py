@@ -24,6 +24,7 @@ from lfi_torch.problem.frames import (
     with_columns,
 )
 
+COUNT_NAMES = "count", "proportion"  # that `value_counts` gives its result
 Convert = Callable[[Any, str], Array]
 Parts = dict[Hashable, tuple["Labels", Array]]
 
@@ -231,24 +232,16 @@ def labelled(
     if isinstance(data, Mapping):
         return _of_dict(data, name, like, convert)
     if header := header_of(data):
-        return _of_header(data, header, name, like, convert)
-    if is_frame(data):
-        return _of_frame(as_pandas(data), name, like, convert)
-    values = convert(data, name)
-    if _is_series(data):
-        indexes, dimensions = [data.index], None
-    elif _is_field(data):
-        indexes, dimensions = list(map(data.indexes.get, data.dims)), tuple(map(str, data.dims))
-    elif like is not None and like.key_columns and like.parts is None:
-        # A bare table may have a column for each of the observed table's, its labels included.
-        if values.shape == (like.shape[0], like.shape[1] + len(like.key_columns)):
-            values = np.delete(values, like.key_columns, 1)
-        return unlabelled(values.shape), values
+        labels, values = _of_header(data, header, name, like, convert)
+    elif is_frame(data):
+        labels, values = _of_frame(as_pandas(data), name, like, convert)
     else:
-        return unlabelled(values.shape), values
-    axes = tuple(None if index is None else Axis.of(index) for index in indexes)
-    title = None if data.name is None else str(data.name)
-    return Labels(values.shape, axes, dimensions, title=title), values
+        values = convert(data, name)
+        labels = _of_array(data, values.shape)
+    if like is None or not like.key_columns or not _has_key_columns_of(labels, like):
+        return labels, values
+    values = np.delete(values, like.key_columns, 1)
+    return Labels(values.shape, (labels.axes[0], None)), values
 
 
 def with_every_column(data: Any) -> Labels:
@@ -292,6 +285,39 @@ def _is_field(data: Any) -> bool:
 
 def _is_stated(axis: Axis | None) -> bool:
     return axis is not None and not axis.default
+
+
+def _of_array(data: Any, shape: tuple[int, ...]) -> Labels:
+    if _is_series(data):
+        index, dimensions = data.index, None
+        if (
+            data.name in COUNT_NAMES
+            and index.name is None
+            and index.nlevels == 1
+            and not hasattr(index, "start")
+        ):
+            index = index.rename("value")  # what was counted is a label, even if it is 0, 1, 2
+        indexes = [index]
+    elif _is_field(data):
+        indexes, dimensions = list(map(data.indexes.get, data.dims)), tuple(map(str, data.dims))
+    else:
+        return unlabelled(shape)
+    axes = tuple(None if index is None else Axis.of(index) for index in indexes)
+    return Labels(shape, axes, dimensions, title=None if data.name is None else str(data.name))
+
+
+def _has_key_columns_of(table: Labels, like: Labels) -> bool:
+    """Whether a `table` has an unnamed column for each of the observed table's, labels included."""
+    if like.parts is not None or table.shape != (
+        like.shape[0],
+        like.shape[1] + len(like.key_columns),
+    ):
+        return False
+    axis = table.axes[1]
+    if axis is None or axis.default:
+        return True
+    names = ({str(name).casefold() for name in labels.columns} for labels in (table, like))
+    return axis.header and not table.key_columns and next(names).isdisjoint(next(names))
 
 
 def _of_dict(

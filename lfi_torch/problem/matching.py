@@ -111,6 +111,7 @@ def match_axis(
     position = Alignment.taking(np.arange(length)) if same_length else None
     if own is None or other is None or own.levels == other.levels:
         return position
+    keyed = any(axis.keys is not None and not axis.header for axis in (own, other))
     if own.default and not same_length:
         return None
     match = _Match(own, other)
@@ -119,19 +120,18 @@ def match_axis(
         found = match.interpolated(found)
     lacking = found.lacking & needed
     numbered = own.counts_from_zero or other.counts_from_zero
-    if same_length and (own.default or (numbered and how is None)):
+    if same_length and not keyed and (own.default or (numbered and how is None)):
         return found if found.reorders(length) else position
     if not lacking.any():
         guessed = other.default and how is None
         return replace(found, doubts=(_row_numbers(name),)) if guessed else found
-    if how == "position" or (other.default and not match.comparable):
+    if how == "position" or (other.default and not keyed and not match.comparable):
         return position
     displaced = bool((found.left != np.arange(len(needed)))[~found.lacking].any())
     fault = f"{name} {match.difference(found, lacking)}"
     doubtful = position and replace(position, doubts=(_by_position(fault),))
     if (own.header or other.header) and same_length and not displaced and how is None:
         return position if found.lacking.all() else doubtful
-    keyed = own.keys is not None or other.keys is not None
     if keyed or match.names_differ(needed) or (displaced and not match.in_sequence()):
         raise OutputMismatch(f"{fault} {_advice(how, named=True)}")
     if doubtful is None or how is not None:

@@ -4,15 +4,25 @@ Worker processes import this, so it avoids torch.
 """
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from lfi_torch.problem.alignment import Aligner
 from lfi_torch.problem.arrays import Array, as_array
-from lfi_torch.problem.labels import Labels, has_labels, is_labelled, labelled, labelled_like
+from lfi_torch.problem.axes import has_time_name
+from lfi_torch.problem.labels import (
+    COUNT_NAMES,
+    Labels,
+    has_labels,
+    is_labelled,
+    labelled,
+    labelled_like,
+)
 from lfi_torch.problem.matching import OutputMismatch
 
 _OUTPUT = "The simulator's output"
@@ -45,7 +55,9 @@ class Presenter:
             return cls(bare=isinstance(as_data(observed), np.ndarray))
         needs = not isinstance(observed, Mapping) and _needs_labels(summary, observed, result)
         labels = None if aligner is None else aligner.labels
-        return cls(observed, labels, None if _is_ranking(observed) else aligner, needs_labels=needs)
+        if aligner is not None and aligner.how is None and _is_tally(observed):
+            aligner = None
+        return cls(observed, labels, aligner, needs_labels=needs)
 
     def selected(self, output: Any) -> Any:
         """The observed part of `output`; or all of it, if it may be a sample or another series."""
@@ -170,12 +182,18 @@ def as_data(data: Any) -> Any:
     return data.copy() if integral and not np.ma.isMaskedArray(data) else values
 
 
-def _is_ranking(data: Any) -> bool:
-    """Whether `data` is a Series in the order of its values, as that of `value_counts` is."""
-    if not hasattr(data, "is_monotonic_decreasing") or data.index.dtype.kind in "fMm":
+def _is_tally(data: Any) -> bool:
+    """Whether the labels of `data`, or their order, are results, as those of `value_counts` are."""
+    if isinstance(data, Mapping):
+        return isinstance(data, Counter) or all(isinstance(key, Integral) for key in data)
+    if not hasattr(data, "is_monotonic_decreasing"):
         return False
-    counted = data.name in ("count", "proportion")
-    unsorted = not (data.index.is_monotonic_increasing or data.index.is_monotonic_decreasing)
-    # Two values are always in order, so nothing shows that they were not ranked.
+    index = data.index
+    if index.dtype.kind in "Mm" or any(map(has_time_name, index.names)):
+        return False
+    if data.name in COUNT_NAMES or (data.dtype.kind in "iu" and index.name is not None):
+        return True
+    in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
     ranked = data.is_monotonic_decreasing or data.is_monotonic_increasing
-    return bool(ranked and (counted or unsorted or data.index.dtype.kind not in "iu"))
+    # Names have no order of their own, so they may have been ranked even if they are sorted.
+    return bool(ranked and index.dtype.kind != "f" and not (in_order and index.dtype.kind in "iu"))

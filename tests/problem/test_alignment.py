@@ -3,7 +3,7 @@
 import datetime
 import json
 import pickle
-from collections import namedtuple
+from collections import Counter, namedtuple
 
 import numpy as np
 import pandas as pd
@@ -254,6 +254,31 @@ def test_a_summary_gets_the_observed_part_but_all_of_a_sample_or_of_another_seri
     ] == [3]
     output = namedtuple("Output", "cases deaths")
     assert compared(output(8, 2), output(1, 1), summary=lambda d: d.deaths)[0] == [2]
+
+
+def test_a_tally_reaches_the_summary_whole_and_is_never_matched_by_position_in_silence():
+    for tally in [Counter, lambda draws: pd.Series(draws).value_counts().sort_index()]:
+        assert compared(tally([1, 2, 7]), tally([1, 2, 2]), summary=len)[0] == [3]
+    with pytest.raises(ValueError, match=r"lacks \[2\]"):
+        compared(Counter([0, 1]), Counter([1, 2]))
+    assert compared(*(pd.Series(draws).value_counts() for draws in ([0, 0, 1], [0, 0, 2])))[1]
+
+
+def test_a_table_keeps_its_times_as_data_if_the_other_arguments_count_them():
+    table = WIDE.reset_index()
+    assert problem(table, align="position").summariser.size == 15
+    assert problem(table, noise=lfi.noise.Normal([1, 2, 3])).summariser.size == 15
+    assert problem(table, noise=lfi.noise.Normal([1, 2])).summariser.size == 10
+    assert compared(pd.DataFrame(table.to_numpy()), table)[0][:2] == [0, 100]
+    noise = {"hare": lfi.noise.Normal(1), "linx": lfi.noise.Normal(1)}
+    with pytest.raises(ValueError, match=r"noise has the keys \['linx'\]"):
+        compared(WIDE, WIDE[["hare"]], noise=noise)
+
+
+def test_a_censored_value_is_compared_at_its_limit():
+    noise = lfi.noise.Normal(1, below=2)
+    assert problem([0, 5], noise=noise).compared().observed_summaries.tolist() == [2, 5]
+    assert problem([0, 5], summary=np.sum, noise=noise).compared().observed_summaries == 7
 
 
 def test_a_noisy_dataset_reaches_the_summary_whose_errors_are_shown():

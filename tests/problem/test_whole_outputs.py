@@ -132,6 +132,18 @@ def test_a_run_that_stored_its_column_of_times_as_data_resumes(tmp_path, monkeyp
     assert np.array_equal(table.summaries[:, 1::2], curve(table.theta[:, 0], COARSE))
 
 
+def test_a_run_that_an_earlier_release_misaligned_is_not_continued(tmp_path, monkeypatch):
+    def without_align(problem, describe=identity.describe_problem):
+        return {name: value for name, value in describe(problem).items() if name != "align"}
+
+    monkeypatch.setattr(identity, "describe_problem", without_align)
+    north = np.array([30.1, 10.1])
+    problem = decay(north[::-1], pd.Series(1.0, np.float32(north)))
+    infer(problem, FromPrior(), budget=2, directory=tmp_path)
+    with pytest.raises(ValueError, match="earlier release stored this run's outputs by position"):
+        infer(problem, FromPrior(), budget=3, directory=tmp_path)
+
+
 @pytest.mark.slow
 def test_a_column_that_repeats_the_datas_does_not_shrink_the_noise():
     depths = np.linspace(0.5, 8, 30)

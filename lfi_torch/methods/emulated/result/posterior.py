@@ -17,7 +17,7 @@ from torch import Tensor
 
 from lfi_torch._utils.numerics import one_thread
 from lfi_torch._utils.randomness import next_seed, seeded, uniform
-from lfi_torch.likelihoods.measured import PLACEHOLDER
+from lfi_torch.likelihoods.measured import PLACEHOLDER, MeasuredTerm
 from lfi_torch.likelihoods.normalisation import Normalisation
 from lfi_torch.likelihoods.product import Product
 from lfi_torch.likelihoods.search import FEW_SUMMARIES
@@ -34,11 +34,13 @@ from lfi_torch.methods.emulated.result.findings import (
     accuracy_finding,
     residual_finding,
 )
+from lfi_torch.methods.emulated.result.residual_patterns import pattern_finding
 from lfi_torch.methods.emulated.result.sensitivity import sensitivity
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.density import DensityPosterior
 from lfi_torch.posterior.evidence import ComparedData, EvidenceRecord, log_normalising_constant
 from lfi_torch.posterior.report import Finding
+from lfi_torch.posterior.residuals import ResidualSeries, residual_series
 from lfi_torch.posterior.result import EARLIER_SHARE, FittedOutputs, bind
 from lfi_torch.posterior.sensitivity import Sensitivity
 from lfi_torch.posterior.smc import Target, tempered_smc
@@ -53,7 +55,7 @@ from lfi_torch.surrogates.base import Surrogate
 _ERROR_DRAWS = 250  # that propagate the emulator's error, at a cost quadratic in their number
 _EARLIER_PARTICLES = 800  # of the posterior from fewer simulations, which is only compared
 _PLOTTED_DRAWS = 400  # enough for the quantiles of a plotted band
-_CHECKS_OF_THE_PRIOR = "edge", "information"  # more simulations cannot fix what these report
+_BEYOND_SIMULATIONS = "edge", "information", "residuals"  # checks that more runs cannot fix
 _UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda self: "unchanged"})()
 
 
@@ -269,7 +271,7 @@ class EmulatedPosterior(DensityPosterior):
         if self._error_covariance is not None:
             variance += max(float(self._error_covariance.mean()), 0)
         variance += self._success_variance()
-        findings = self._accuracy_finding(), self._observation_finding()
+        findings = self._accuracy_finding(), self._observation_finding(), self._pattern_finding()
         cautions = [*self.warnings, *(f.message for f in findings if f and f.passed is False)]
         data = ComparedData.of(self._problem, kinds)
         return EvidenceRecord(value + offset, math.sqrt(variance + monte_carlo**2), data, cautions)
@@ -324,6 +326,7 @@ class EmulatedPosterior(DensityPosterior):
             return {"noise": lambda: Finding("noise", False, DETERMINISTIC)}
         if self._exact_noise:
             del checks["surrogate"]  # its errors matter only beside the noise, as in "accuracy"
+            checks["residuals"] = self._pattern_finding
         return checks | {"accuracy": self._accuracy_finding}
 
     @cached_property
@@ -353,11 +356,22 @@ class EmulatedPosterior(DensityPosterior):
         # With a poor fit, the search may yet find a better mode.
         searching = self._likelihood is not None and self._likelihood.poor_fit
         failed = {finding.name for finding in self.check() if finding.passed is False}
-        return math.inf if searching or failed.difference(_CHECKS_OF_THE_PRIOR) else error
+        return math.inf if searching or failed.difference(_BEYOND_SIMULATIONS) else error
 
     def _accuracy_finding(self) -> Finding | None:
         error = self._propagated_error
         return None if error is None else accuracy_finding(error, len(self.simulations))
+
+    @one_thread()
+    def _residual_series(self) -> list[ResidualSeries]:
+        if self._likelihood is None or not isinstance(term := self._likelihood.main, MeasuredTerm):
+            return []
+        theta, summariser = self.reference_draws[:1], self._problem.summariser
+        data = term.data.observed, term.fitted_output(theta), theta
+        return residual_series(term.noise, *data, summariser.shape, summariser.labels)
+
+    def _pattern_finding(self) -> Finding | None:
+        return pattern_finding(self._residual_series())
 
     def _beside_the_observation(self) -> tuple[Tensor, Tensor, Array]:
         return *self._fitter.compared(self._compared), self._fitter.observed.numpy()
