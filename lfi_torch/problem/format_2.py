@@ -40,6 +40,15 @@ class SameOrderAsStored:
         return output
 
 
+def in_storage_units(data: Any) -> Any:
+    """`data` with its dates and durations as that format read them: as counts of their own unit."""
+    if isinstance(data, dict):
+        return {key: in_storage_units(part) for key, part in data.items()}
+    if is_frame(data) and not is_foreign(data):
+        return data.apply(in_storage_units)
+    return data.astype("int64") if getattr(getattr(data, "dtype", 0), "kind", "f") in "Mm" else data
+
+
 def is_foreign(data: Any) -> bool:
     """Whether `data` is a frame of another library than pandas."""
     return is_frame(data) and not hasattr(data, "iloc")

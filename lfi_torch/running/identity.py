@@ -13,7 +13,7 @@ import torch
 
 from lfi_torch.problem.alignment import same_order
 from lfi_torch.problem.distances import distances
-from lfi_torch.problem.format_2 import SameOrderAsStored, is_foreign
+from lfi_torch.problem.format_2 import SameOrderAsStored, in_storage_units, is_foreign
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
@@ -87,7 +87,7 @@ def as_stored(stored: dict[str, Any], problem: Problem) -> Problem:
     """`problem`, reading its data as the release that began the `stored` run did."""
     changes: list[Callable[[Problem], Problem]] = [copy.copy]
     if "align" not in stored:
-        changes.insert(0, Problem.with_every_column)
+        changes = [Problem.with_every_column, _with_times_in_storage_units, *changes]
     if problem.summary is not None:
         changes.append(Problem.with_summary_of_arrays)
     for change in changes:
@@ -104,6 +104,11 @@ def as_stored(stored: dict[str, Any], problem: Problem) -> Problem:
             SameOrderAsStored(older.summariser, is_foreign(older.observed))
         )
     return problem
+
+
+def _with_times_in_storage_units(problem: Problem) -> Problem:
+    older = problem.restated(in_storage_units(problem.observed)).with_every_column()
+    return older.with_conversion(in_storage_units)
 
 
 def describe_method(method: Method) -> dict[str, Any]:

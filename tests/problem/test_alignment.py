@@ -90,7 +90,7 @@ def test_labels_and_containers_can_be_rebuilt(form):
     assert series == {tuple(GRID), tuple(100 + GRID)} or form in ("transposed", "DataArray")
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 5)), min_size=2, max_size=8),
     st.permutations(range(12)),

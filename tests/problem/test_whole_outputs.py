@@ -117,26 +117,42 @@ def test_samples_of_varying_length_are_stored_whole(tmp_path):
     assert kept == [list(range(100)), []]
 
 
-def test_a_run_that_stored_its_column_of_times_as_data_resumes(tmp_path, monkeypatch):
-    def simulate(theta, rng):
-        return pd.DataFrame({"time": COARSE, "y": curve(theta[0], COARSE)})
+@pytest.fixture
+def as_format_2(monkeypatch):
+    """Runs are described as they were before there was `align`."""
 
     def without_align(problem, describe=identity.describe_problem):
         return {name: value for name, value in describe(problem).items() if name != "align"}
 
-    problem = lfi.Problem(PRIOR, simulate, DATA.rename_axis("time").reset_index(name="y"))
     monkeypatch.setattr(identity, "describe_problem", without_align)
+
+
+def test_a_run_that_stored_its_dates_as_numbers_resumes(tmp_path, as_format_2):
+    def run(dates, budget):
+        problem = lfi.Problem(
+            PRIOR,
+            lambda k, rng: pd.DataFrame({"on": dates, "y": k[0]}),
+            pd.DataFrame({"on": dates, "y": 0}),
+        )
+        return infer(problem, FromPrior(), budget=budget, directory=tmp_path).simulations
+
+    run([86_400_000, 172_800_000], 2)
+    table = run(np.array(["1970-01-02", "1970-01-03"], "M8[ms]"), 3)
+    assert table.summaries[2].tolist() == [86_400_000, table.theta[2], 172_800_000, table.theta[2]]
+
+
+def test_a_run_that_stored_its_column_of_times_as_data_resumes(tmp_path, as_format_2):
+    def simulate(theta, rng):
+        return pd.DataFrame({"time": COARSE, "y": curve(theta[0], COARSE)})
+
+    problem = lfi.Problem(PRIOR, simulate, DATA.rename_axis("time").reset_index(name="y"))
     infer(problem.with_every_column(), FromPrior(), budget=2, directory=tmp_path)
     with pytest.warns(RuntimeWarning, match="'time' is the same in every output.*align="):
         table = infer(problem, FromPrior(), budget=6, directory=tmp_path).simulations
     assert np.array_equal(table.summaries[:, 1::2], curve(table.theta[:, 0], COARSE))
 
 
-def test_a_run_that_an_earlier_release_misaligned_is_not_continued(tmp_path, monkeypatch):
-    def without_align(problem, describe=identity.describe_problem):
-        return {name: value for name, value in describe(problem).items() if name != "align"}
-
-    monkeypatch.setattr(identity, "describe_problem", without_align)
+def test_a_run_that_an_earlier_release_misaligned_is_not_continued(tmp_path, as_format_2):
     north = np.array([30.1, 10.1])
     problem = decay(north[::-1], pd.Series(1.0, np.float32(north)))
     infer(problem, FromPrior(), budget=2, directory=tmp_path)
