@@ -184,7 +184,7 @@ def main(arguments: Sequence[str]) -> lfi.Posterior:
     config.results, problem = str(results), build_problem(config, simulator=False)
     table = old_simulations(config, problem, None) or lfi.load(config.directory).simulations
     table = table.at_fixed_values(problem.prior.signature)
-    table = table.matched(problem.prior.names, problem.summariser.size)
+    table = table.matched(problem.prior.names, problem.summariser).aligned()
 
     path = Path(config.checkpoint) if config.checkpoint else train(config, problem, table)
     posterior = posterior_from(path, config, problem, table)

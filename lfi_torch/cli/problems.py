@@ -1,5 +1,7 @@
 """From a config to the problem that it states."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -39,7 +41,7 @@ def build_problem(config: Namespace, simulator: bool) -> Problem:
     function = _simulator(config) if simulator else _tensor_simulator(config)
     texts, stored = _noise_texts(config), _stored_problem(config.directory)
     built, errors = [], []
-    for observed in _readings(config, prior, texts):
+    for observed in _readings(config, prior, texts, isinstance(function, Reparameterized)):
         try:
             built.append((_problem(config, prior, function, observed, texts), observed))
         except Exception as error:  # a user's summary may raise anything
@@ -65,17 +67,34 @@ def old_simulations(
     if holds_a_result(path):
         table = load(path).simulations
     else:
-        contents = read_table(
+        read = partial(
+            read_table,
             path,
             problem.prior.names,
-            config.columns if raw else None,
-            list(problem.prior.fixed),
-            config.observed_columns if raw else (),
-            (method or EmulatedLikelihood).capabilities.most_simulations,
-            config.index,
+            optional=list(problem.prior.fixed),
+            usual_order=config.observed_columns if raw else (),
+            most=(method or EmulatedLikelihood).capabilities.most_simulations,
+            index=config.index,
         )
-        table = Simulations.from_contents(contents)
+        table = Simulations.from_contents(by_columns(read, config if raw else None))
     return _without_times(table, config.reading) if raw else table
+
+
+def by_columns(read: Callable[[Any], Any], config: Namespace | None) -> Any:
+    """`read(columns)` of a file of many runs, which need not repeat an observed table's header.
+
+    That header names a whole series, which the file may call `value`, or spread over `y1`, `y2`.
+    """
+    if config is None:
+        return read(None)
+    try:
+        return read(config.columns)
+    except MissingColumns:
+        if config.columns is None or config.iid or not config.reading.is_table:
+            raise
+        if len(config.reading.values) == 1:
+            raise
+    return read(None)
 
 
 def _without_times(table: Simulations, observed: Observed) -> Simulations:
@@ -105,7 +124,9 @@ def _noise_texts(config: Namespace) -> dict[Any, NoiseText]:
     return {None: NoiseText.parse(stated, config.base)}
 
 
-def _readings(config: Namespace, prior: Prior, texts: dict[Any, NoiseText]) -> list[Observed]:
+def _readings(
+    config: Namespace, prior: Prior, texts: dict[Any, NoiseText], on_tensors: bool
+) -> list[Observed]:
     """The ways to read the data, with the likeliest first."""
     parameters = [*prior.signature.names, *prior.signature.arrays]
     names = list(dict.fromkeys(n for text in texts.values() for n in text.columns(parameters)))
@@ -127,7 +148,7 @@ def _readings(config: Namespace, prior: Prior, texts: dict[Any, NoiseText]) -> l
     if labelled and (config.index or config.align or isinstance(config.noise, dict)):
         return labelled
     # A user's functions were written for the bare array, with any column of times in it.
-    functions = config.distance or (config.noise and not texts)
+    functions = on_tensors or config.distance or (config.noise and not texts)
     narrower = labelled and labelled[0].header != bare.header
     return [bare, *labelled] if config.summary or (functions and narrower) else [*labelled, bare]
 

@@ -5,6 +5,7 @@ import sys
 import zipfile
 from collections.abc import Sequence
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from lfi_torch.running.store import Store
 
 if TYPE_CHECKING:
     from lfi_torch.posterior.result import Posterior
+    from lfi_torch.problem.labels import Labels
 
 _TARGET = "a run's directory, for its stored posterior; or its config, to bring that up to date"
 _CONFIG_SUFFIXES = ".yaml", ".yml"
@@ -81,8 +83,30 @@ def predict(arguments: Sequence[str]) -> None:
     posterior = _posterior(parser, chosen, others, refit=True)
     draws = posterior.predict(chosen.count, noise=not chosen.no_noise, seed=0)
     rows = draws.reshape(len(draws), -1).tolist()
+    table, header = posterior.simulations, [f"y{j + 1}" for j in range(len(rows[0]))]
+    if table is not table.aligned() and table.labels is not None:  # they are not the data's
+        header = _value_names(table.labels)
     with replaced(chosen.file) if chosen.file else nullcontext(sys.stdout) as file:
-        write_table(file, [f"y{j + 1}" for j in range(len(rows[0]))], rows)
+        write_table(file, header, rows)
+
+
+def _value_names(labels: "Labels") -> list[str]:
+    """A name for each flattened value, such as "hare 1900"."""
+    axes = [
+        range(1, length + 1) if axis is None else axis.labels()
+        for axis, length in zip(labels.axes, labels.shape)
+    ]
+    if labels.parts is not None:
+        return [
+            f"{key} {name}" if part.shape else str(key)
+            for key, part in zip(axes[0], labels.parts)
+            for name in _value_names(part)
+        ]
+    places = (
+        [p for at in place for p in (at if isinstance(at, tuple) else [at])]
+        for place in product(*axes)
+    )
+    return [" ".join(map(str, place)) for place in places]
 
 
 def compare(arguments: Sequence[str]) -> None:

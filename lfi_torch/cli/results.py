@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from jsonargparse import Namespace
 
+from lfi_torch.cli.problems import by_columns
 from lfi_torch.problem.labels import is_labelled, labelled_like
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.readers import Pick, joined, readers_of
 from lfi_torch.running.job import summarise
 from lfi_torch.tables.formats import Text
-from lfi_torch.tables.runs import Choice, runs_in_arrays, runs_in_table
+from lfi_torch.tables.runs import Choice, Runs, runs_in_arrays, runs_in_table
 from lfi_torch.tables.table import Table, opened_file, table_with
 
 _STDERR_CHARACTERS = 4000  # the end of a failed job's log, where its error usually is
@@ -21,12 +22,15 @@ def table_results(path: Path, problem: Problem, config: Namespace) -> tuple[Any,
     """The ids, and an output or an exception for each."""
     signature = problem.prior.signature
     ignored = ["seed", *signature.names, *signature.arrays, "theta"]
-    choice = Choice(["id"], (), ignored, config.columns, config.observed_columns, config.index)
-    with opened_file(path, ["id"]) as content:
+
+    def read(columns: list[str] | None) -> Runs:
+        choice = Choice(["id"], (), ignored, columns, config.observed_columns, config.index)
         if isinstance(content, Text | Table):
-            runs = runs_in_table(table_with(content, ["id"]), choice)
-        else:
-            runs = runs_in_arrays(content, choice)
+            return runs_in_table(table_with(content, ["id"]), choice)
+        return runs_in_arrays(content, choice)
+
+    with opened_file(path, ["id"]) as content:
+        runs = by_columns(read, config)
 
     def output(row: np.ndarray) -> Any:
         if runs.example is None:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lfi_torch.tables.numbers import MISSING, readings
@@ -82,6 +83,9 @@ def _labels(table: Table, column: int) -> Any:
     import pandas as pd
 
     cells, name = table.cells(column), key(table.header[column])
+    if len(rows := dict(zip(cells, table.rows))) < len(cells):  # a long table repeats its labels
+        distinct = pd.Index(_labels(replace(table, rows=list(rows.values())), column))
+        return distinct[pd.Index(list(rows)).get_indexer(cells)]
     for row, cell in zip(table.rows, cells):
         if cell.lower() in MISSING and (not cell or not table.is_text(column)):
             raise ValueError(f"line {row.line} has no {table.header[column] or 'label'}.")

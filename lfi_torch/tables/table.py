@@ -73,7 +73,7 @@ class Table:
         found = [self.find(name) for name in names]
         missing = [name for name, column in zip(names, found) if column is None]
         if missing or len(set(found)) < len(found):
-            raise ValueError(
+            raise MissingColumns(
                 f"it has the columns {self.header}, but needs {missing or list(names)}."
             )
         return [column for column in found if column is not None]

@@ -182,7 +182,7 @@ def at_the_observed_times():
 
 @pytest.mark.parametrize("name", ["long.csv", "wide.xlsx", "runs.npz", "runs.json", "runs.nc"])
 def test_results_are_told_in_any_format(name, stated, command):
-    stated(SERIES)
+    stated(SERIES, "columns: [y]")
     command("ask", "job.yaml", "-n", 2)
     y, time = np.array([[40.0, 30, 20, 10], [4, 3, 2, 1]]), [4, 3, 2, 1]
     runs = xr.Dataset({"y": (("id", "time"), y)}, {"id": [1, 0], "time": time})
@@ -202,7 +202,7 @@ def test_results_are_told_in_any_format(name, stated, command):
 
 
 def test_old_simulations_in_a_long_table_on_a_finer_grid(stated, command):
-    stated(SERIES, "simulations: old.csv")
+    stated(SERIES, "simulations: old.csv\ncolumns: [y]")
     rows = [f"{run},{run},{time},{run * time}\n" for run in (1, 2) for time in range(5, 0, -1)]
     Path("old.csv").write_text("run,a,time,value\n" + "".join(rows))
     command("ask", "job.yaml")
@@ -227,3 +227,4 @@ def test_the_manuals_program_that_prints_a_report(stated, command):
     Path("model").chmod(0o755)
     command("run", "job.yaml", "--budget=25", "--seed=0", "--progress=false")
     assert lfi.load("job-run").reference_draws[:, 0].median() == pytest.approx(0.303, abs=0.01)
+    assert command("predict", "job.yaml", "-n", 1).startswith("0.0,0.5,1.0,")
