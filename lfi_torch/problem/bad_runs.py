@@ -86,31 +86,35 @@ class OrdinaryRange:
     def bad_runs(self, values: Array) -> dict[int, str]:
         """Row -> error, for the bad runs among `values` (n, k)."""
         errors: dict[int, str] = {}
-        if not (outside := (values <= self._quiet[0]) | (values >= self._quiet[1])).any():
-            return errors
-        values = values[ids := np.flatnonzero(outside.any(1))]
         with np.errstate(all="ignore"):
-            suspect = self._suspects(values)
+            large, nines = self._suspects(values)
+            if (new := large.any(0) & np.isnan(self._least_reach)).any():
+                self._least_reach[new] = _first_step(self._sample[:, new], self._seen[new])
+            beyond = np.abs(values) >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
+            suspect = nines | (large & beyond)
             for column in np.flatnonzero(suspect.any(0)).tolist():
                 if len(rows := np.flatnonzero(suspect[:, column])):
                     rows = rows[self._output(column).is_bad(values[rows, column])]
                     found = values[rows, column].tolist()
-                    errors.update(
-                        zip(ids[rows].tolist(), (_error(column, value) for value in found))
-                    )
+                    errors.update(zip(rows.tolist(), (_error(column, value) for value in found)))
                     suspect[rows] = False
         return errors
 
-    def _suspects(self, values: Array) -> Array:
-        """Which of `values` (n, k) could be bad, by tests that take all the outputs at once."""
-        nines = (values <= self._low) | (values >= self._high)
-        large = nines & (np.abs(values) > self._least)
-        nines[nines] = _is_nines(values[nines])
-        if large.any():
-            if (new := large.any(0) & np.isnan(self._least_reach)).any():
-                self._least_reach[new] = _first_step(self._sample[:, new], self._seen[new])
-            large &= np.abs(values) >= np.minimum(_NINES_STEP * self._least_reach, _OVERFLOW)
-        return large | nines
+    def are_clear(self, values: Array) -> bool:
+        """Whether none of `values` (n, k) could be bad, whatever the sample."""
+        if not ((values <= self._quiet[0]) | (values >= self._quiet[1])).any():
+            return True
+        with np.errstate(all="ignore"):
+            return not any(mask.any() for mask in self._suspects(values))
+
+    def _suspects(self, values: Array) -> tuple[Array, Array]:
+        """Which of `values` (n, k) could be bad for their size, and which as nines."""
+        large, nines = np.zeros((2, values.size), bool)
+        places = np.flatnonzero((values <= self._low) | (values >= self._high))
+        outside = values.reshape(-1)[places]
+        large[places] = np.abs(outside) > self._least[places % max(1, values.shape[1])]
+        nines[places] = _is_nines(outside)
+        return large.reshape(values.shape), nines.reshape(values.shape)
 
     def _output(self, column: int) -> "_Output":
         if column not in self._outputs:

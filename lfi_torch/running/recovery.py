@@ -40,6 +40,7 @@ _EARLIER_KINDS = {
     "ib": "outputs",
     "sb": "arrays",
 }
+_WORDS = {"notes", "warnings", "simulations"}  # in the fact that goes with a posterior's draws
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,8 @@ class _Remains:
             for name, (arrays, issued) in self.arrays.items()
             if issued <= in_place and not orphans
         }
-        if "posterior" not in kept or "posterior" not in facts:  # draws never go without warnings
+        # Draws never go without their warnings.
+        if "posterior" not in kept or _WORDS.difference(facts.get("posterior", ())):
             kept.pop("posterior", None)
             facts.pop("posterior", None)
         if not any(name.startswith("stage/") for name in kept):

@@ -26,6 +26,8 @@ class Screen:
         self._basis: tuple[int, bool] | None = None  # of the verdicts; None to start afresh
         self._learnt: tuple[int, OrdinaryRange] | None = None  # from the ids below this one
         self._judged = 0
+        self._limits = OrdinaryRange(table.summaries[:0], self._observed)
+        self._clear, self._all_clear = 0, True  # the ids below it need never be judged again
         self._originals: list[tuple[Array, Array, Array]] = []  # ids, summaries and compared
 
     def update(self, end: int | None = None, final: bool = False) -> None:
@@ -36,7 +38,12 @@ class Screen:
         basis = (count if self._revising else min(end, _ALWAYS_AFRESH)), final
         if basis != self._basis or end < self._judged:
             self._restore()
-        first, step = self._judged, 1 + _CHUNK_VALUES // table.summaries.shape[1]
+        step = 1 + _CHUNK_VALUES // table.summaries.shape[1]
+        while self._all_clear and self._clear < end and table.done[self._clear : end].all():
+            last = min(self._clear + step, end)
+            self._all_clear = self._limits.are_clear(table.summaries[self._clear : last])
+            self._clear = last if self._all_clear else self._clear
+        first = max(self._judged, self._clear)
         while first < end:
             last = min(first + step, end)
             if not self._revising:
