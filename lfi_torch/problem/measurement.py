@@ -3,6 +3,7 @@
 import traceback
 import warnings
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -56,18 +57,6 @@ class Measurement:
         data = outputs.reshape(len(theta), self.summariser.size)[:, self.compared]
         return np.where(np.isfinite(data).all(1, keepdims=True), data, np.nan)
 
-    def copied(self, outputs: Array) -> Array:
-        """Which entries of `outputs` (n, k) are in a column that repeats the data's exactly.
-
-        Such a column holds labels, such as depths or doses, and was not measured.
-        """
-        found, observed = np.zeros(outputs.shape, bool), np.atleast_2d(self.raw)[0]
-        for places in self._columns:
-            seen = places[~np.isnan(observed[places])]
-            same = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0).all(1)
-            found[:, places] = same[:, None]
-        return found
-
     @cached_property
     def _columns(self) -> list[Array]:
         return list(varied_columns(self.labels, np.atleast_2d(self.raw)[0]).values())
@@ -81,7 +70,8 @@ class Measurement:
         if usable.any():
             parts = levels, np.nan_to_num(outputs), theta
             noisy[usable] = noise.sample(*(torch.from_numpy(part[usable]) for part in parts))
-        return np.where(np.isnan(outputs) | self.copied(outputs), outputs, noisy)
+        labels = copied(self._columns, np.atleast_2d(self.raw)[0], outputs)
+        return np.where(np.isnan(outputs) | labels, outputs, noisy)
 
     def _summarised(self, output: Array) -> Array:
         failed = np.full(self.summariser.size, np.nan)
@@ -119,6 +109,18 @@ def varied_columns(labels: Labels, observed: Array) -> dict[Any, Array]:
         for key, places in columns.items()
         if len(columns) > 1 and np.isfinite(np.unique(observed[places])).sum() >= _LEAST_LABELS
     }
+
+
+def copied(columns: Iterable[Array], observed: Array, outputs: Array) -> Array:
+    """Which entries of `outputs` (n, k) are in one of the `columns` that repeats `observed` (k,).
+
+    Such a column holds labels, such as depths or doses, and was not measured.
+    """
+    found = np.zeros(outputs.shape, bool)
+    for places in columns:
+        seen = places[~np.isnan(observed[places])]
+        found[:, places] = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0).all(1)[:, None]
+    return found
 
 
 def unmatched_columns(labels: Labels, observed: Array, outputs: Array) -> list[str]:

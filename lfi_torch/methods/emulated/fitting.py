@@ -21,6 +21,7 @@ from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods._shared.sequential import build_surrogate
 from lfi_torch.methods.emulated.outputs import OutputEmulator, complete
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
+from lfi_torch.problem.measurement import copied, varied_columns
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.samples import unpack
@@ -181,13 +182,14 @@ class Fitter:
 
     def _measured(self, done: Simulations, generator: Generator, final: bool) -> MeasuredTerm:
         problem = self._problem
-        assert problem.noise is not None and problem.measurement is not None
+        assert problem.noise is not None
         observed, outputs = np.atleast_2d(problem.observed_summaries), done.summaries[~done.failed]
-        copied = problem.measurement.copied(outputs.numpy()).all(0)
+        columns = varied_columns(problem.summariser.aligner.labels, observed[0]).values()
+        labels = copied(columns, observed[0], outputs.numpy()).all(0)
         return MeasuredTerm(
             problem.prior,
             problem.noise,
-            torch.from_numpy(observed if copied.all() else np.where(copied, np.nan, observed)),
+            torch.from_numpy(observed if labels.all() else np.where(labels, np.nan, observed)),
             done.theta[~done.failed],
             outputs,
             generator=generator,
