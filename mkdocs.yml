@@ -54,6 +54,7 @@ nav:
       - after-the-posterior.md
       - long-runs.md
       - command-line.md
+      - files-and-programs.md
       - extending.md
   - Methods:
       - methods.md

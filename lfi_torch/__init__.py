@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from lfi_torch.methods.synthetic.method import SyntheticLikelihood
     from lfi_torch.posterior.comparison import compare
     from lfi_torch.posterior.result import Posterior
+    from lfi_torch.problem.experiments import Experiment, Varying
     from lfi_torch.problem.prior import Prior
     from lfi_torch.problem.problem import Problem
     from lfi_torch.problem.simulations import Simulations
@@ -52,6 +53,7 @@ __all__ = [
     "Capabilities",
     "Conductor",
     "EmulatedLikelihood",
+    "Experiment",
     "HistoryMatching",
     "Learner",
     "Method",
@@ -63,6 +65,7 @@ __all__ = [
     "Run",
     "Simulations",
     "SyntheticLikelihood",
+    "Varying",
     "acquisition",
     "avo",
     "checks",
@@ -96,6 +99,8 @@ __getattr__ = lazy_names(
         "HistoryMatching": "methods.history.method",
         "NeuralPosterior": "methods.neural_posterior",
         "Posterior": "posterior.result",
+        "Experiment": "problem.experiments",
+        "Varying": "problem.experiments",
         "Prior": "problem.prior",
         "Problem": "problem.problem",
         "RejectionABC": "methods.abc.rejection",

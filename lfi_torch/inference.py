@@ -22,14 +22,16 @@ from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.matching import OutputMismatch
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.roster import Roster
 from lfi_torch.problem.simulation_files import holds_a_result, read_table
 from lfi_torch.problem.simulations import Simulations
-from lfi_torch.problem.summaries import Summariser
+from lfi_torch.problem.study_runs import tagged
+from lfi_torch.problem.summaries import Summariser, rows_of
 from lfi_torch.running.driver import Driver
 from lfi_torch.running.execution import Execution
 from lfi_torch.running.interface import Conductor, Evaluator, Method, Setting
 from lfi_torch.running.job import listed_outputs, summarise
-from lfi_torch.running.screen import Screen
+from lfi_torch.running.screen import Screen, StudyScreen
 from lfi_torch.running.stopping import Terminated
 from lfi_torch.running.store import Store
 from lfi_torch.running.table import SimulationTable
@@ -232,7 +234,8 @@ class Run:
         """New simulations to run: ids (n,) and parameters (n, d), fixed ones included.
 
         There are fewer once `budget` is near, or if the method must first be told pending results.
-        There are none once the `tolerance` is reached.
+        There are none once the `tolerance` is reached. In a study, `experiments` and `inputs` say
+        what else each id's simulation takes.
         """
         n = checked_integer("n", n)
         table, method = self._driver.table, self._driver.method
@@ -252,6 +255,21 @@ class Run:
         ids = self._driver.table.pending_ids()
         return ids, self._parameters(ids)
 
+    def experiments(self, ids: Any) -> list[str]:
+        """In a study, the name of the experiment that each of `ids` (n,) is to simulate."""
+        study, table = self._driver.problem.study, self._driver.table
+        if study is None:
+            raise ValueError("This problem has one data set, and no experiments.")
+        ids = [checked_integer("Each of ids", i, least=0) for i in np.atleast_1d(ids).tolist()]
+        if unknown := [index for index in ids if index >= table.issued]:
+            raise ValueError(f"id {unknown[0]} is unknown: ask has not given it.")
+        return [study.names[int(table.theta[index, -1])] for index in ids]
+
+    def inputs(self, ids: Any) -> list[dict[str, Any]]:
+        """In a study, the inputs that the simulation of each of `ids` (n,) takes by keyword."""
+        names = self.experiments(ids)
+        return [dict(self._driver.problem.observed[name].inputs) for name in names]
+
     def tell(self, ids: Any, outputs: Sequence[Any] | Any) -> None:
         """Record the simulator's output for each id: all of them or, on an error, none.
 
@@ -264,7 +282,10 @@ class Run:
         if np.ndim(ids) == 0:
             ids, outputs = [ids], [outputs]
         ids = [checked_integer("Each of ids", index, least=0) for index in np.asarray(ids).tolist()]
-        outputs = listed_outputs(self._driver.problem.summariser, outputs)
+        study = self._driver.problem.study
+        outputs = (
+            rows_of(outputs) if study else listed_outputs(self._driver.problem.summariser, outputs)
+        )
         if not hasattr(outputs, "__len__") or len(outputs) != len(ids):
             raise ValueError(f"outputs must hold one output for each of the {len(ids)} ids.")
         table = self._driver.table
@@ -278,6 +299,8 @@ class Run:
                 raise ValueError(f"id {index} was already told. Nothing was recorded.")
             seen.add(index)
         summariser = self._driver.problem.summariser
+        if study is not None:
+            outputs = [tagged(int(table.theta[i, -1]), output) for i, output in zip(ids, outputs)]
         outcomes = [summarise(summariser, i, [output]) for i, output in zip(ids, outputs)]
         for outcome in outcomes:
             if outcome.wrong_shape is not None:
@@ -296,7 +319,9 @@ class Run:
         self._driver.close()
 
     def _parameters(self, ids: Array) -> Array:
-        return self._driver.problem.prior.signature.complete(self._driver.table.theta[ids])
+        problem = self._driver.problem
+        prior = problem.prior if problem.study is None else problem.study.own
+        return prior.signature.complete(self._driver.table.theta[ids, : len(prior.names)])
 
     def __enter__(self) -> Self:
         return self
@@ -324,21 +349,24 @@ def load(directory: PathLike) -> StoredPosterior:
         stated = facts["problem"]
         observed, labels = np.atleast_2d(stated["observed"]), Labels.from_json(stated.get("labels"))
         table = SimulationTable(stated["names"], observed.shape[1], stated.get("fixed", {}), labels)
+        if study := stated.get("study"):
+            roster, observed = Roster(**study["roster"]), np.array([study["largest"]])
+            table = SimulationTable(roster.columns, 1, study["fixed"], roster=roster)
         table.read(store)
-        Screen(table, stated["observed"]).update(final=True)
+        (StudyScreen if study else Screen)(table, observed).update(final=True)
     ids = np.flatnonzero(table.done)
 
     def read_output(row: int) -> Array | None:
         with Store(path, write=False) as store, store.transaction():
             return store.output(int(ids[row])) if row < len(ids) else None
 
-    posterior = StoredPosterior(table.names, table.simulations(), arrays, read_output)
+    posterior = StoredPosterior(stated["names"], table.simulations(), arrays, read_output)
     if labels is not None:
         gaps, how = np.isnan(observed).all(0), stated.get("align")
         summariser = Summariser(None, labels.shape, gaps, labels=labels, align=how)
         posterior.simulations = posterior.simulations.widened(summariser)
     # The stored outputs can be set beside the data only if those are all there, and free of noise.
-    comparable = not {"observed_digest", "noise"} & facts["problem"].keys()
+    comparable = not {"observed_digest", "noise", "study"} & facts["problem"].keys()
     bind(posterior, None, np.array(facts["problem"]["observed"]) if comparable else None)
     if words := facts.get("posterior"):
         posterior.notes, posterior.warnings = words["notes"], words["warnings"]
@@ -392,7 +420,8 @@ def _given(
         labels, most = problem.summariser.stored_labels, method.capabilities.most_simulations
         keys = {} if labels is None else labels.by_key()
         order = [str(key) for key in keys] if len(keys) == problem.summariser.size else []
-        simulations = read_simulations(simulations, problem.prior, usual_order=order, most=most)
+        prior = problem.prior if problem.study is None else problem.study.own
+        simulations = read_simulations(simulations, prior, usual_order=order, most=most)
     if not isinstance(simulations, Simulations):
         raise TypeError(
             f"simulations must be lfi.Simulations(theta, summaries), or the path of a CSV file "

@@ -24,7 +24,7 @@ from torch import Generator, Tensor
 from lfi_torch._utils.arguments import finite_number
 from lfi_torch._utils.randomness import seeded
 from lfi_torch.likelihoods.model import NegativeLogLikelihood
-from lfi_torch.posterior.smc import LogLikelihood, Target, tempered_smc
+from lfi_torch.posterior.smc import LogLikelihood
 from lfi_torch.problem.design import stratified_order
 
 _PARTICLES = 512  # of the tempered posterior: a round needs its extent, not its details
@@ -130,9 +130,7 @@ class TemperedPosterior(AcquisitionFunction):
         Under a power β, the log-likelihood lies about d / 2β below its peak. So β is lowered until
         that spans the fewest simulations that can describe a region.
         """
-        fits, d = self.product.fits, self.product.dimension
-        best = fits.topk(min(len(fits), d + 4)).values
-        spanning = (d / 2 + 1) / max(float(best[0] - best[-1]), 1e-9)
+        spanning = (self.product.dimension / 2 + 1) / max(self.product.fit_range, 1e-9)
         return min(self.power, spanning) if self.product.local else self.power
 
     @cached_property
@@ -154,10 +152,10 @@ class TemperedPosterior(AcquisitionFunction):
 
     def _draws(self, log_likelihood: LogLikelihood, power: float, n: int) -> Tensor:
         """Over 2 `n` draws from a tempered posterior, in an order whose prefixes are stratified."""
-        prior = self.product.prior
-        target = Target(prior, lambda x: power * log_likelihood(x) + self.log_success(x))
-        size = max(_PARTICLES, 2 << n.bit_length())
-        x = tempered_smc(target, self.generator, self.product.x, size, quick=True).x
+        prior, size = self.product.prior, max(_PARTICLES, 2 << n.bit_length())
+        x = self.product.draws(
+            lambda x: power * log_likelihood(x) + self.log_success(x), self.generator, size
+        )
         x = x[torch.randperm(size, generator=self.generator)]
         return prior.snap(x[stratified_order(x)])
 
@@ -168,7 +166,7 @@ class TemperedPosterior(AcquisitionFunction):
         latents = self.product.latents(x)[1]
         # Importance weights take the nodes nearer to the posterior itself, as far as they can.
         extra_power = min(1.0, 3 * self._refining_power) - self._refining_power
-        weights = (extra_power * self._refining_log_likelihood(nodes)).softmax(0)
+        weights = self.product.importance(extra_power * self._refining_log_likelihood(nodes), nodes)
         weights = torch.nn.functional.pad(weights, (len(taken), len(candidates) - len(nodes)))
         covariance = self.product.covariance(x, x)
         return VarianceReduction(

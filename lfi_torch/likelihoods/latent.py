@@ -25,7 +25,7 @@ class LatentTerm(Term):
 
     def likelihood(self, theta: Tensor, u: Tensor, mean: Tensor) -> LatentLikelihood:
         """The data's likelihood in the latent values, whose `mean` (n, q) is that at `theta`."""
-        return self.surrogate.likelihood(self.data.observed[:, None].to(u), u, mean)
+        return self.surrogate.likelihood(self.data.observed_at(theta).to(u), u, mean)
 
     def predictive(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The moments (n, q) over which that likelihood is integrated, from the surrogate's."""
@@ -45,7 +45,8 @@ class LatentTerm(Term):
             return torch.cat([value[:, None], curvature], 1)
 
         both = in_chunks(expansion, torch.arange(len(theta)), self._chunk)
-        self.fits = both[:, 0].cpu().nan_to_num(-1e300, -1e300, -1e300) if fits is None else fits
+        held_out = both[:, 0].cpu().nan_to_num(-1e300, -1e300, -1e300)
+        self.fits = self.data.comparable(held_out) if fits is None else fits
         best = best_rows(self.fits).to(mean.device)
         self._curvature = both[best, 1:].mean(0)
         usual = float((variance[best] @ self._curvature).median())
@@ -103,7 +104,7 @@ class LatentTerm(Term):
     @property
     def _width(self) -> int:
         """The length of the widest array that the likelihood makes for one point."""
-        return self.data.observed.numel()
+        return self.data.draws * self.data.observed.shape[1]
 
 
 def held_out_components(surrogate: PrincipalComponentGP, rows: Tensor) -> HeldOut:

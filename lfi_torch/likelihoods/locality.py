@@ -22,9 +22,14 @@ def posterior_extent(dimension: int) -> float:
     return float(stats.chi2.isf(_NEAR_TAIL, dimension))
 
 
-def local_weights(misfits: Tensor, dimension: int, share: float = _NEAR_SHARE) -> Tensor:
-    """w (n,), from each simulation's χ² less the least, when this `share` of them are near."""
-    least = _LEAST_NEAR + _NEAR_PER_PARAMETER * dimension
+def local_weights(
+    misfits: Tensor, dimension: int, share: float = _NEAR_SHARE, least: int = 0
+) -> Tensor:
+    """w (n,), from each simulation's χ² less the least, when this `share` of them are near.
+
+    So are the `least` number; by default, enough to fit a GP.
+    """
+    least = least or _LEAST_NEAR + _NEAR_PER_PARAMETER * dimension
     count = min(len(misfits), max(least, int(share * len(misfits))))
     near = max(float(misfits.kthvalue(count).values), posterior_extent(dimension))
     return 1 / (1 + torch.nan_to_num(misfits / near, 1e30).clamp(0, 1e30).square())

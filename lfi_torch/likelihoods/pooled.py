@@ -24,6 +24,7 @@ from lfi_torch.posterior.evidence import CONSTANT, DENSITY, INTEGER, POINT_MASS,
 from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.surrogates.pooled.density import PooledDensity
 from lfi_torch.surrogates.pooled.layout import Layout
+from lfi_torch.surrogates.pooled.network import Values
 
 _LARGE = (True,)  # for each network that the final fit adds, whether it is a large one
 _MOST_CHECKED = 300  # values of each variable; with more, the check would flag harmless faults
@@ -37,15 +38,20 @@ _MISFIT_PER_VALUE = 0.01  # in log density: the typical error of the pooled dens
 class _Member:
     """A density, and the observation as that density reads it."""
 
-    def __init__(self, density: PooledDensity, observed: Tensor) -> None:
-        self.density = density
+    def __init__(self, density: PooledDensity, data: Data) -> None:
+        self.density, self._data, observed = density, data, data.raw_observed.to(data.device)
         self._values, self._jacobian = density.arranged(observed), density.log_jacobian(observed)
 
-    def log_density(self, u: Tensor) -> Tensor:
-        return (self.density.log_density(u, self._values) + self._jacobian).cpu()
+    def log_density(self, theta: Tensor) -> Tensor:
+        jacobian = self._data.observed_at(theta, self._jacobian)[0]
+        return (self.density.log_density(*self._at(theta)) + jacobian).cpu()
 
-    def uncertainty(self, u: Tensor) -> Tensor:
-        return self.density.uncertainty(u, self._values).cpu()
+    def uncertainty(self, theta: Tensor) -> Tensor:
+        return self.density.uncertainty(*self._at(theta)).cpu()
+
+    def _at(self, theta: Tensor) -> tuple[Tensor, list[Values]]:
+        rows = theta[:, -1].long() if self._data.separate else slice(None)
+        return self._data.base(theta), [values.take(rows) for values in self._values]
 
 
 class PooledTerm(Term):
@@ -63,7 +69,7 @@ class PooledTerm(Term):
         self._modelled = torch.ones_like(data.raw_observed[0], dtype=torch.bool)
         if serial:
             # The simulations get the same gaps, so that both have the same kind of past.
-            self._outputs = self._outputs.where(~data.raw_observed.isnan(), math.nan)
+            self._outputs = self._outputs.where(~data.raw_observed[0].isnan(), math.nan)
             # Outputs that are constant, or copies of others, are context but not data.
             self._modelled = ~data.in_place(data.observed).isnan()[0]
         # A scale or a bound that the simulations allow must not rule the data out.
@@ -92,7 +98,8 @@ class PooledTerm(Term):
         Its curvature is that of a normal error whose χ² is the misfit to the data.
         """
         variance = self._error_factor(theta).square().sum(1, True) + 1e-12
-        misfit = 2 * (self.fits.max() - self.evaluate(theta)[0][:, None]).clamp_min(0)
+        peaks = self.data.peaks(self._log_densities, theta)
+        misfit = 2 * (peaks - self.evaluate(theta)[0]).clamp_min(0)[:, None]
         nugget = misfit + self.data.inputs.size
         return Latents(variance, nugget, 1 / (1 + variance / nugget), 1 / nugget)
 
@@ -114,8 +121,9 @@ class PooledTerm(Term):
         return Normalisation(0.0, (_MISFIT_PER_VALUE * count) ** 2, self._kinds())
 
     def residuals(self, theta: Tensor) -> Tensor:
-        """The normal score (1, all outputs) of each observed value, given those before it."""
-        scores = self.surrogate.normal_scores(self.data.base(theta), self._observed, place=0.5)
+        """The normal score (n, all outputs) of each observed value, given those before it."""
+        observed = self.data.observed_at(theta, self._observed)[0]
+        scores = self.surrogate.normal_scores(self.data.base(theta), observed, place=0.5)
         return self._layout.flatten(scores).cpu()
 
     def draw_outputs(self, theta: Tensor, generator: Generator) -> Tensor:
@@ -158,18 +166,18 @@ class PooledTerm(Term):
         """Fit the `density`, and take `fits` from it."""
         data, fit = self.data, density.fit if thorough else density.update
         fit(data.theta.to(data.device), self._outputs.to(data.device), generator, weights)
-        member = _Member(density, self._observed)
-        self.fits = member.log_density(data.base(data.theta)).nan_to_num(-1e300)
+        member = _Member(density, data)
+        self._log_densities = member.log_density(data.theta).nan_to_num(-1e300)
+        self.fits = data.comparable(self._log_densities)
         return member
 
     def _each(self, theta: Tensor) -> Tensor:
-        u = self.data.base(theta)
-        return torch.stack([member.log_density(u) for member in self._members])
+        return torch.stack([member.log_density(theta) for member in self._members])
 
     def _error_factor(self, theta: Tensor) -> Tensor:
         """A (n, ...), where A Aᵀ adds the members' Laplace covariances and their disagreement."""
-        u, each = self.data.base(theta), self._each(theta)
-        factors = [share * m.uncertainty(u) for share, m in zip(self._shares, self._members)]
+        each = self._each(theta)
+        factors = [share * m.uncertainty(theta) for share, m in zip(self._shares, self._members)]
         return torch.cat([*factors, (each - self._shares @ each).T * self._shares.sqrt()], 1)
 
     def _assess(self, members: list[_Member]) -> None:
@@ -240,4 +248,6 @@ def _initial_weights(data: Data, layout: Layout) -> Tensor:
     y = layout.arrange(torch.cat([data.raw_observed, data.raw_outputs]))
     deciles = y.nanquantile(torch.linspace(0.1, 0.9, 5).to(y), dim=1).transpose(0, 1).flatten(1)
     ranks = deciles.nan_to_num().argsort(0).argsort(0).to(y)
-    return local_weights((ranks[1:] - ranks[0]).square().sum(1), data.inputs.size)
+    observed, simulated = ranks.tensor_split([len(data.raw_observed)])
+    gaps = simulated - data.observed_at(data.theta, observed)[0]
+    return local_weights(gaps.square().sum(1), data.inputs.size)

@@ -69,6 +69,8 @@ class StructureSearch:
         observed: (m, k), with NaN at the gaps.
         shape: of one output.
         final: whether the fit is for the posterior, and not only to place a round.
+        unused: the columns of theta that the outputs do not depend on.
+        separate: whether each row of `observed` has its own experiment, as `Data` describes.
     """
 
     prior: Prior
@@ -79,10 +81,12 @@ class StructureSearch:
     device: str
     final: bool
     generator: Generator
+    unused: Collection[int] = ()
+    separate: bool = False
 
     def __post_init__(self) -> None:
-        self.x = self.prior.to_scaled(self.theta)
-        self._inputs = InputWarp(self.prior)
+        self.x = Coordinates(self.prior, self.unused)(self.theta)
+        self._inputs = InputWarp(self.prior, self.unused)
         self._layouts = possible_layouts(self.shape)
         self._u = self._inputs(self.theta)
         gapped = torch.cat([self.outputs, self.observed]).isnan().any(0)
@@ -91,7 +95,7 @@ class StructureSearch:
 
     def with_surrogate(self, surrogate: Surrogate | None) -> Term | None:
         """A GP for each summary, or the named `surrogate`, after a linear reduction of many."""
-        prepared = self._prepare(max(FEW_SUMMARIES, 2 * self.prior.dimension))
+        prepared = self._prepare(max(FEW_SUMMARIES, 2 * self.x.shape[1]))
         if prepared.y.shape[1] == 0:
             return None
         term = self._summaries(prepared, surrogate)
@@ -121,18 +125,7 @@ class StructureSearch:
 
         Unless the user `stated` that they are samples, they must pass for independent draws.
         """
-        layout = Layout(math.prod(self.shape[1:]))
-        if not stated and independent_layout(self._u, self.outputs, [layout]) is None:
-            raise ValueError(
-                f"The simulator returned {int(lengths[lengths != self.shape[0]][0])} rows, but "
-                f"observed has shape {self.shape}, and the outputs are not independent draws. Make "
-                "the shapes agree, or pass a summary= of fixed length."
-            )
-        columns = torch.arange(self.outputs.shape[1])
-        data = self._data(columns, self.outputs, self.observed)
-        values = PooledTerm(data, layout, serial=False, generator=self.generator)
-        if self.final:
-            values.polish(self.generator)
+        values = self.of_sample(stated, int(lengths[lengths != self.shape[0]][0]))
         observed_length = self.observed.new_full((1, 1), self.shape[0])
         search = replace(self, outputs=lengths[:, None], observed=observed_length, shape=(1,))
         if (length := search.best(["counts"])) is None:
@@ -147,6 +140,22 @@ class StructureSearch:
             ["The number of draws varies between runs, and counts as data."],
         )
         return [values, length]
+
+    def of_sample(self, stated: bool, length: int) -> Term:
+        """The first of those terms alone, where some output has this other `length`."""
+        layout = Layout(math.prod(self.shape[1:]))
+        if not stated and independent_layout(self._u, self.outputs, [layout]) is None:
+            raise ValueError(
+                f"The simulator returned {length} rows, but "
+                f"observed has shape {self.shape}, and the outputs are not independent draws. Make "
+                "the shapes agree, or pass a summary= of fixed length."
+            )
+        columns = torch.arange(self.outputs.shape[1])
+        data = self._data(columns, self.outputs, self.observed)
+        values = PooledTerm(data, layout, serial=False, generator=self.generator)
+        if self.final:
+            values.polish(self.generator)
+        return values
 
     def learnt(self, embedding: Embedding | None, first: Term | None = None) -> Term | None:
         """The term for a regression of the parameters on the outputs.
@@ -193,13 +202,15 @@ class StructureSearch:
         return prepared
 
     def _data(self, columns: Tensor, outputs: Tensor, observed: Tensor) -> Data:
-        inputs = InputWarp(self.prior).to(self.device)
+        inputs = InputWarp(self.prior, self.unused).to(self.device)
         raw = self.outputs, self.observed
-        return Data(inputs, self.theta, *raw, columns, outputs, observed, self.device)
+        return Data(
+            inputs, self.theta, *raw, columns, outputs, observed, self.device, self.separate
+        )
 
     def _summaries(self, prepared: Prepared, surrogate: Surrogate | None) -> Term:
         data = self._data(torch.tensor(prepared.sources or []), prepared.y, prepared.observed)
-        coordinates = Coordinates(self.prior).to(self.device)
+        coordinates = Coordinates(self.prior, self.unused).to(self.device)
         return SummaryTerm(data, prepared, coordinates, surrogate, self.generator, self.final)
 
     def _candidates(self, prepared: Prepared, allowed: Collection[str]) -> list[Term]:
@@ -207,7 +218,7 @@ class StructureSearch:
         data = self._data(torch.tensor(prepared.sources), prepared.y, prepared.observed)
         required = len(allowed) == 1
         k = data.outputs.shape[1]
-        one_data_set = len(self.observed) == 1
+        one_data_set = len(self.observed) == 1 or self.separate
         candidates: list[Term] = []
 
         sample_layout = None

@@ -41,7 +41,7 @@ class SmoothTerm(_LearntNoiseTerm):
 
     def __init__(self, data: Data, scale: Scale, start: Tensor | None = None) -> None:
         self.data = data
-        misfits = _distances(scale(data.outputs), scale(data.observed).mean(0))
+        misfits = _distances(scale(data.outputs), scale(data.observed_at(data.theta)).mean(0))
         self.surrogate = NoisyComponentGP(scale=scale, inputs=data.inputs, start=start)
         self.refit(local_weights(misfits - misfits.min() / 2, data.inputs.size))
 

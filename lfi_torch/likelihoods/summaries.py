@@ -11,6 +11,7 @@ for the mean of normal draws.
 
 import math
 
+import torch
 from torch import Generator, Tensor
 
 from lfi_torch._utils.numerics import in_chunks
@@ -70,7 +71,7 @@ class SummaryTerm(Term):
         variance, noise = self._base.mean_variances(x[best_rows(self.fits).to(x.device)])
         # The second term is the error of a plain average, which no surrogate can beat.
         ratio = float((variance / noise).mean()) + 1 / len(y)
-        self.power = (1 + ratio) / (1 + len(data.observed) * ratio)
+        self.power = (1 + ratio) / (1 + data.draws * ratio)
 
         selection = StepwiseSelection(base, y, self._near)
         if named is None:
@@ -86,7 +87,7 @@ class SummaryTerm(Term):
 
     def evaluate(self, theta: Tensor) -> tuple[Tensor, float]:
         """The log density (n,) of all the observed draws. There is no trust region."""
-        return _total_log_prob(self.surrogate, self.data.observed, theta), 0.0
+        return _total_log_prob(self.surrogate, self.data.observed_at(theta), theta), 0.0
 
     def held_out_log_density(self) -> Tensor:
         """That of the chosen candidate."""
@@ -96,8 +97,8 @@ class SummaryTerm(Term):
         """The base model's means."""
         x = self._inputs(theta)
         variance, noise = (part.cpu() for part in self._base.mean_variances(x))
-        slope = self._base.mean_scores(self._observed, x).T.cpu()
-        return Latents(variance, noise, slope, len(self._observed) / noise)
+        slope = self._base.mean_scores(self.data.observed_at(theta, self._observed), x).T.cpu()
+        return Latents(variance, noise, slope, self.data.draws / noise)
 
     def covariance(self, a: Tensor, b: Tensor, which: Tensor) -> Tensor:
         """The covariance (..., which, n, m) of the base model's means."""
@@ -126,7 +127,8 @@ class SummaryTerm(Term):
     def _take_base(self, base: Candidate) -> Candidate:
         self._base: FlexibleGP = base.surrogate
         self._observed = apply_all(base.warps, self.data.observed)[0].to(self._base.train_x)
-        self.fits = _total_log_prob(self._base, self._observed, self._base.train_x)
+        observed = self.data.observed_at(self.data.theta, self._observed)
+        self.fits = self.data.comparable(_total_log_prob(self._base, observed, self._base.train_x))
         self._near = self.weights().cpu() >= NEAR_WEIGHT
         return base
 
@@ -147,6 +149,10 @@ class SummaryTerm(Term):
 
 
 def _total_log_prob(model: Surrogate, observed: Tensor, x: Tensor) -> Tensor:
-    """The log density (n,) of the independent draws `observed` (m, k), at each of `x` (n, d)."""
-    chunk = CHUNK_VALUES // (4 * len(observed) + 32)
-    return in_chunks(lambda rows: model.log_prob(observed, rows[:, None]).sum(1).cpu(), x, chunk)
+    """The log density (n,) of the independent draws `observed` (m, n or 1, k), at `x` (n, d)."""
+
+    def total(rows: Tensor) -> Tensor:
+        own = observed[:, rows].transpose(0, 1) if observed.shape[1] > 1 else observed[:, 0]
+        return model.log_prob(own, x[rows, None]).sum(1).cpu()
+
+    return in_chunks(total, torch.arange(len(x)), CHUNK_VALUES // (4 * len(observed) + 32))

@@ -34,7 +34,11 @@ LEADING = 6  # latent values whose covariances are used at once, or whose predic
 
 @dataclass(frozen=True)
 class Data:
-    """The n successful simulations, and the m observed draws that they are compared with."""
+    """The n successful simulations, and the m observed draws that they are compared with.
+
+    If the draws are `separate`, each is the data of its own experiment. The last column of θ then
+    numbers the experiment, and a term's value there concerns that experiment's data alone.
+    """
 
     inputs: InputWarp  # on the device
     theta: Tensor  # (n, d)
@@ -44,6 +48,29 @@ class Data:
     outputs: Tensor  # (n, k): those columns, with discrete values dequantised
     observed: Tensor  # (m, k)
     device: str
+    separate: bool = False
+
+    @property
+    def draws(self) -> int:
+        """The number of observed draws that bear on one θ."""
+        return 1 if self.separate else len(self.observed)
+
+    def observed_at(self, theta: Tensor, observed: Tensor | None = None) -> Tensor:
+        """The `observed` draws (draws, n or 1, k) that bear on each of `theta` (n, d)."""
+        observed = self.observed if observed is None else observed
+        return observed[theta[:, -1].long()][None] if self.separate else observed[:, None]
+
+    def peaks(self, fits: Tensor, theta: Tensor) -> Tensor:
+        """The highest of the simulations' `fits` for the data at each of `theta`: (n,) or ()."""
+        if not self.separate:
+            return fits.max()
+        start = fits.median().repeat(len(self.observed))
+        peaks = start.scatter_reduce(0, self.theta[:, -1].long(), fits, "amax", include_self=False)
+        return peaks[theta[:, -1].long()]
+
+    def comparable(self, fits: Tensor) -> Tensor:
+        """The simulations' `fits` (n,), less the level that each experiment's own data give."""
+        return fits - self.peaks(fits, self.theta) if self.separate else fits
 
     def base(self, theta: Tensor) -> Tensor:
         """The surrogate's inputs (..., inputs) at `theta` (..., d), on the device."""
@@ -167,17 +194,27 @@ class Term(ABC):
     def normalisation(self, best: Tensor) -> Normalisation:
         """What makes log L a log probability. Tempering must not move its value at `best`."""
         offset, variance, kinds = self.untempered_normalisation(best)
-        lost = float(self.log_likelihood(best)) * (1 / self.power - 1)
+        lost = float(self.log_likelihood(best).sum()) * (1 / self.power - 1)
         return Normalisation(offset + lost, variance, kinds)
 
     @property
     def simulations_worth(self) -> float:
         """How many simulations hold as much information as the data."""
-        return self.power * len(self.data.observed)
+        return self.power * self.data.draws
+
+    @property
+    def overconfidence(self) -> float:
+        """The factor by which its held-out errors exceed its own variance, if they do."""
+        return 1.0
+
+    @property
+    def fit_range(self) -> float:
+        """The range of the fewest best fits that can describe a region."""
+        return range_of_best(self.power * self.fits, self.data.inputs.size)
 
     def weights(self) -> Tensor:
         """How much (n,) each simulation should count in the next fit, on the device."""
-        misfits = 2 * (self.fits.max() - self.fits) / len(self.data.observed)
+        misfits = 2 * (self.fits.max() - self.fits) / self.data.draws
         return local_weights(misfits, self.data.inputs.size).to(self.data.device)
 
     def emulator(self) -> Surrogate:
@@ -192,6 +229,12 @@ class Term(ABC):
         """Draws (n, all outputs) at `theta`, with the surrogate's error; NaN where it has none."""
         draws = self.surrogate.sample(theta, 1, generator)[0].cpu()
         return completed(draws, self.data.raw_outputs, self.data.columns)
+
+
+def range_of_best(fits: Tensor, dimension: int) -> float:
+    """The range of the d + 4 highest `fits` (n,)."""
+    best = fits.topk(min(len(fits), dimension + 4)).values
+    return float(best[0] - best[-1])
 
 
 def normal_held_out(values: Tensor, mean: Tensor, variance: Tensor, labels: list[str]) -> HeldOut:

@@ -97,7 +97,11 @@ def stability_finding(
     names: Sequence[str], before: Array, after: Array, sizes: tuple[int, int]
 ) -> Finding:
     """Compare scaled draws (n, d) from `before` and `after` the last simulations."""
-    moved = movement(before, after)
+    return movement_finding(names, movement(before, after), sizes)
+
+
+def movement_finding(names: Sequence[str], moved: Array, sizes: tuple[int, int]) -> Finding:
+    """Judge how far (d,) the last simulations `moved` each parameter, in sds."""
     name = names[int(moved.argmax())]
     words = (
         f"between {sizes[0]} and {sizes[1]} simulations, the posterior of {name} "
@@ -113,8 +117,13 @@ def stability_finding(
     )
 
 
-def edge_finding(prior: Prior, draws: Array, prior_draws: Array) -> Finding:
-    """Test whether the likelihood seems to peak well outside the prior, from draws (n, d)."""
+def edge_finding(
+    prior: Prior, draws: Array, prior_draws: Array, may_vanish: Sequence[str] = ()
+) -> Finding:
+    """Test whether the likelihood seems to peak well outside the prior, from draws (n, d).
+
+    The lower edge of a parameter that `may_vanish` is a real one.
+    """
     x = prior.to_scaled(torch.from_numpy(draws))
     prior_x = prior.to_scaled(torch.from_numpy(prior_draws))
     pressed = [
@@ -122,7 +131,7 @@ def edge_finding(prior: Prior, draws: Array, prior_draws: Array) -> Finding:
         for column, name in enumerate(prior.scaled_names)
         if not (prior.discrete[prior.names.index(name)] or name in prior.periodic)
         for edge, word in ((0, "lower"), (1, "upper"))
-        if _is_pressed(prior, x, prior_x, column, edge)
+        if (edge or name not in may_vanish) and _is_pressed(prior, x, prior_x, column, edge)
     ]
     if not pressed:
         return Finding("edge", True, "No parameter is pressed against the edge of its prior.")

@@ -67,6 +67,13 @@ class ComparedData:
     @classmethod
     def of(cls, problem: Problem, kinds: str = "") -> "ComparedData":
         """The data that a likelihood of `problem` is about."""
+        if problem.study is not None:
+            each = {
+                name: own for name, own in zip(problem.study.names, problem.study.problems) if own
+            }
+            parts = [cls.of(each[name]) for name in sorted(each)]
+            digest = hashlib.sha256(" ".join(part.digest for part in parts).encode()).hexdigest()
+            return cls(digest, parts[0].summary, kinds)
         seen = problem if problem.summary is None else problem.compared()
         probe = None if problem.summary is None else _probe(problem)
         labels = seen.summariser.stored_labels

@@ -80,7 +80,10 @@ class _Conditional(NamedTuple):
         return ((effects - self.mean)[..., None] * self.root).sum(-2)
 
     def effects(self, z: Tensor) -> Tensor:
-        return self.mean + torch.linalg.solve_triangular(self.root.mT, z[..., None], upper=True)[..., 0]
+        return (
+            self.mean
+            + torch.linalg.solve_triangular(self.root.mT, z[..., None], upper=True)[..., 0]
+        )
 
     def log_prior(self, effects: Tensor) -> Tensor:
         """The prior's log density (C, E) of the z that gives these `effects`."""
@@ -104,7 +107,11 @@ class HierarchicalSampler:
         experiments: int | None = None,
         rows: int = _ROWS,
     ) -> None:
-        self.hierarchy, self._log_likelihoods, self.generator = hierarchy, log_likelihoods, generator
+        self.hierarchy, self._log_likelihoods, self.generator = (
+            hierarchy,
+            log_likelihoods,
+            generator,
+        )
         prior, varying = hierarchy.shared, hierarchy.shape[1]
         experiments = experiments or hierarchy.shape[0]
         size = 0 if prior is None else prior.dimension
@@ -158,9 +165,9 @@ class HierarchicalSampler:
         """The chains' parameters (C, D), in the user's units."""
         return self.hierarchy.joined(self._shared(self._state.x), self._state.effects)
 
-    @property
-    def own_parameters(self) -> Tensor:
-        """The chains' parameters (C, E, d) for each experiment."""
+    def step(self) -> Tensor:
+        """Sweep once, and return the chains' parameters (C, E, d) for each experiment."""
+        self._sweep()
         return self._own(self._state.x, self._state.effects)
 
     def continued(
@@ -296,7 +303,12 @@ class HierarchicalSampler:
     def _adapt(self, history: list[_State]) -> None:
         """Fit the normal approximations, and keep the points whose differences make the jumps."""
         state = _State(*(torch.cat(parts) for parts in zip(*history)))
-        x, effects, slopes, varying = state.x, state.effects, self._slopes(state), state.effects.shape[2]
+        x, effects, slopes, varying = (
+            state.x,
+            state.effects,
+            self._slopes(state),
+            state.effects.shape[2],
+        )
         regressors = torch.cat(
             [effects, x[:, None, self._direct].expand(-1, effects.shape[1], -1)], 2
         ).transpose(0, 1)

@@ -20,14 +20,16 @@ def corner(
     truth: Array | None = None,
     paths: tuple[Array, Array] | None = None,
     prior_draws: Array | None = None,
-) -> Figure:
+    figure: Any = None,
+) -> Any:
     """Each parameter's histogram, and below it each pair's, from `draws` (n, d).
 
     `paths` holds points (m, d) and other posteriors' weights (paths, m) on them, for 95% bands.
+    It returns a new figure, or draws on the given `figure`.
     """
     d = len(names)
     side = max(4.0, 1.5 * d + 1)
-    figure = Figure(figsize=(side, side), layout="constrained")
+    figure = figure or Figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(d, d)
     bins, scales = zip(*(histogram_bins(column) for column in draws.T))
     shown = [np.append(b, [] if truth is None else truth[i]) for i, b in enumerate(bins)]

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = "mean", "sd", "5%", "median", "95%"
+_MOST_LISTED = 12  # experiments, whose own parameters a summary lists in full
 EARLIER_SHARE = 0.8  # of the simulations, for the check that the answer has settled
 _NUMERICAL_FAULTS = ArithmeticError, RuntimeError, np.linalg.LinAlgError
 REFERENCE_DRAWS = 4000  # the Monte Carlo error of a mean is then under 0.02 sd
@@ -298,10 +299,38 @@ class Posterior(ABC):
         levels = draws.new_tensor([0.05, 0.5, 0.95])
         quantiles = draws.quantile(levels, dim=0, interpolation="nearest")
         table = torch.cat([draws.mean(0)[None], draws.std(0)[None], quantiles]).T
-        return [[name, *_cells(row)] for name, row in zip(self.names, table)]
+        varying = self._varying
+        count = max(map(len, varying.values()), default=0)
+        shown = list(range(len(self.names) - (count > _MOST_LISTED) * count * len(varying)))
+        for first in range(len(shown), len(self.names), count or 1):
+            order = table[first : first + count, 3].argsort()
+            shown += (first + order[[0, count // 2, -1]]).tolist()
+        return [[self.names[i], *_cells(table[i])] for i in shown]
+
+    @property
+    def _varying(self) -> dict[str, list[str]]:
+        """Each varying parameter -> the experiments. Their values are the last of `names`."""
+        own = [name for name in self.simulations.names or () if self.simulations.experiments]
+        found = {
+            name: [
+                entry[len(name) + 1 : -1] for entry in self.names if entry.startswith(f"{name}[")
+            ]
+            for name in own
+        }
+        return {name: experiments for name, experiments in found.items() if experiments}
+
+    @property
+    def _prior_of_shared(self) -> Prior | None:
+        """The prior of the parameters that do not vary between experiments."""
+        return self.prior
 
     def _remarks(self, cautions: Sequence[str]) -> list[str]:
         count = f"{len(self.simulations)} simulations, {int(self.simulations.failed.sum())} failed."
+        if (most := max(map(len, self._varying.values()), default=0)) > _MOST_LISTED:
+            count = (
+                f"Of {most} experiments, the lowest, the middle and the highest are shown; "
+                f"to_pandas() has them all.\n{count}"
+            )
         return [count, *self.notes, *(f"Warning: {caution}" for caution in cautions)]
 
     @cached_property
@@ -328,14 +357,17 @@ class Posterior(ABC):
             "stability": self._stability_finding,
             "sampler": self._sampler_finding,
         }
-        if self.prior is not None:
-            draws = self.reference_draws.numpy()
-            prior_draws = self.prior.sample(_CHECK_PRIOR_DRAWS, seed=0).numpy()
-            makers["edge"] = partial(checks.edge_finding, self.prior, draws, prior_draws)
-            makers["information"] = partial(
-                checks.information_finding, self.names, draws, prior_draws
-            )
-        return makers
+        return makers | self._checks_of_the_prior()
+
+    def _checks_of_the_prior(self) -> dict[str, Callable[[], Finding | None]]:
+        if self.prior is None:
+            return {}
+        draws = self.reference_draws.numpy()
+        prior_draws = self.prior.sample(_CHECK_PRIOR_DRAWS, seed=0).numpy()
+        return {
+            "edge": partial(checks.edge_finding, self.prior, draws, prior_draws),
+            "information": partial(checks.information_finding, self.names, draws, prior_draws),
+        }
 
     @cached_property
     def _findings(self) -> list[Finding]:
@@ -389,15 +421,22 @@ class Posterior(ABC):
 
     def _corner(self, truth: Any, paths: tuple[Array, Array] | None = None) -> "Figure":
         from lfi_torch.posterior.plots import corner
+        from lfi_torch.posterior.population_plot import population_figure
 
-        prior_draws = (
-            None if self.prior is None else self.prior.sample(_PLOT_PRIOR_DRAWS, seed=0).numpy()
+        prior, draws, fixed = (
+            self._prior_of_shared,
+            self.reference_draws.numpy(),
+            self.simulations.fixed,
         )
-        draws = self.reference_draws.numpy()
-        fixed = self.simulations.fixed
+        prior_draws = None if prior is None else prior.sample(_PLOT_PRIOR_DRAWS, seed=0).numpy()
         if isinstance(truth, Mapping):
             truth = {name: value for name, value in truth.items() if name not in fixed}
-        return corner(draws, self.names, checked_truth(truth, self.names), paths, prior_draws)
+        if not (varying := self._varying):
+            return corner(draws, self.names, checked_truth(truth, self.names), paths, prior_draws)
+        if isinstance(truth, Mapping):  # the truth is seldom known for every experiment
+            truth = dict.fromkeys(self.names, math.nan) | dict(truth)
+        marked = checked_truth(truth, self.names)
+        return population_figure(self.names, draws, varying, marked, prior_draws)
 
 
 def checked_truth(truth: Any, names: Sequence[str]) -> Array | None:

@@ -40,11 +40,12 @@ class StoredPosterior(Posterior):
         facts, arrays = read_archive(path)
         table = Simulations.sharing(
             *(arrays[name] for name in ("theta", "summaries", "failed")),
-            names=facts["names"],
+            names=facts.get("parameters", facts["names"]),
             errors=dict(facts["errors"]),
             fixed=facts["fixed"],
             labels=Labels.from_json(facts.get("labels")),
         )
+        table.annotate(facts)
         posterior = cls(facts["names"], table, arrays, lambda row: None)
         posterior.notes, posterior.warnings = facts["notes"], facts["warnings"]
         posterior.observed_summaries = arrays.get("observed")

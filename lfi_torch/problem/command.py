@@ -132,7 +132,7 @@ class Command(Simulator):
         suited._unused = excused
         return suited
 
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, **inputs: Any) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
         """Run the program once, at the single row of `theta` (1, d).
 
         The `inputs`, which are numbers or text, fill the placeholders of their names.

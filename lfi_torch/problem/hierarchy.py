@@ -205,6 +205,13 @@ class Hierarchy(Factor):
         values = (effect.link(effects[..., j]) for j, effect in enumerate(self._effects))
         return torch.cat([shared, *values], 1)
 
+    def new_experiment(self, theta: Tensor, generator: Generator) -> Tensor:
+        """The parameters (n, d) of a further experiment, given all the others' `theta` (n, D)."""
+        shared = theta[:, : len(self._shared_names)]
+        centre, spread = self.moments(shared)
+        effects = centre + spread * normal(*centre.shape, generator=generator)
+        return self.own_parameters(shared, effects)[:, 0]
+
     def sample(self, n: int, generator: Generator) -> Tensor:
         """Draws (n, D)."""
         shared = uniform(n, 0, generator=generator)

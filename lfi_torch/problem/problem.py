@@ -13,6 +13,7 @@ from lfi_torch.problem.alignment import align as aligned
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.columns import Columns
 from lfi_torch.problem.distances import Distance, distances, euclidean
+from lfi_torch.problem.experiments import Experiment
 from lfi_torch.problem.frames import as_pandas, is_frame
 from lfi_torch.problem.gaps import MaskedSummary, shared_gaps, without_missing_draws
 from lfi_torch.problem.labels import (
@@ -30,6 +31,7 @@ from lfi_torch.problem.noise.binding import bound_noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Plain, Reparameterized, Simulator
+from lfi_torch.problem.study import Study, experiments_in
 from lfi_torch.problem.summaries import Summariser, observed_values, rows_of, summarise_observed
 from lfi_torch.problem.summary_input import OnBareArrays
 from lfi_torch.problem.tensors import OnTensors
@@ -46,6 +48,7 @@ class Problem:
             simulations are run elsewhere.
         observed: the data, shaped like one output of the simulator; or, if both have labels, any
             part of one. Its masked entries are gaps, which are left out of the comparison.
+            For several data sets, a dict of `lfi.Experiment`.
         summary: data -> vector (k,). By default the data, flattened.
         distance: (summaries (k,), observed summaries (k,)) -> number. By default Euclidean,
             with each summary scaled by its robust spread. Both functions get numpy arrays, or
@@ -71,6 +74,7 @@ class Problem:
     """
 
     _keyed = True  # whether a table's columns of times and names are labels
+    study: Study | None = None  # if `observed` holds experiments
 
     def __init__(
         self,
@@ -92,15 +96,17 @@ class Problem:
                 raise TypeError(f"{name} must be a function or None; got {function!r}.")
         if not isinstance(align, str | None) or align not in ALIGNMENTS:
             raise ValueError(f"align must be one of {ALIGNMENTS}; got {align!r}.")
-        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
-        self.simulator = (
-            simulator if simulator is None or isinstance(simulator, Simulator) else Plain(simulator)
-        )
-        if self.simulator is not None:
-            self.simulator = self.simulator.bound(self.prior.signature)
         self._stated: dict[str, Any] = {"summary": summary, "distance": distance, "iid": iid}
         self._stated |= {"noise": noise, "skip_missing": skip_missing, "align": align}
         self.align = align
+        if simulator is not None and not isinstance(simulator, Simulator):
+            simulator = Plain(simulator)
+        self._statement = prior, simulator
+        if (experiments := experiments_in(observed)) is not None:
+            self._state_study(prior, simulator, experiments)
+            return
+        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
+        self.simulator = None if simulator is None else simulator.bound(self.prior.signature)
         if self._keyed and _times_are_data(observed, noise, align, iid):
             self._keyed = False
         observed, gaps = without_missing_draws(observed, skip_missing, iid, self._keyed)
@@ -125,6 +131,9 @@ class Problem:
 
     def __repr__(self) -> str:
         noise = "" if self.noise is None else f", noise={self.noise}"
+        if self.study is not None:
+            count = len(self.study.names)
+            return f"Problem(parameters={self.study.own.names}, experiments={count}{noise})"
         return f"Problem(parameters={self.prior.names}, summaries={self.summariser.size}{noise})"
 
     def restated(self, observed: Any, **changes: Any) -> "Problem":
@@ -182,11 +191,14 @@ class Problem:
         """This problem, with outputs that may differ from the observation on their first axis."""
         problem = copy.copy(self)
         problem.summariser = replace(self.summariser, varying_length=True)
+        problem.study = self.study and self.study.with_summariser(varying_length=True)
         return problem
 
     @cached_property
     def measurement(self) -> Measurement | None:
         """What turns a stored output into data like the observation; None if it is so already."""
+        if self.study is not None:  # each experiment has its own
+            return None
         summariser, values = self._summarised
         gaps = np.isnan(np.atleast_2d(values))
         if self.noise is None and not gaps.any():
@@ -198,6 +210,8 @@ class Problem:
 
     def doubts(self, simulations: Simulations) -> list[str]:
         """Warnings that these `simulations` may have been set beside the wrong observed values."""
+        if self.study is not None:  # the method raises them, experiment by experiment
+            return []
         table, summariser = simulations.aligned(), self.summariser
         found = summariser.doubts(dict.fromkeys(text for text, _ in table.whole.values()))
         if summariser.labels is None or summariser.summary or self.align == "position":
@@ -224,8 +238,32 @@ class Problem:
     def _restated(self, observed: Any, keyed: bool, changes: dict[str, Any]) -> "Problem":
         problem = Problem.__new__(Problem)
         problem._keyed = keyed
-        Problem.__init__(problem, self.prior, self.simulator, observed, **(self._stated | changes))
+        prior, simulator = self._statement if self.study else (self.prior, self.simulator)
+        Problem.__init__(problem, prior, simulator, observed, **(self._stated | changes))
         return problem.with_conversion(self.summariser.convert)
+
+    def _state_study(
+        self, prior: Any, simulator: Simulator | None, experiments: dict[str, Experiment]
+    ) -> None:
+        options = dict(self._stated)
+        if options["iid"]:
+            raise ValueError(
+                "iid=True cannot go with experiments. With noise=, repeat a label for replicates; "
+                "otherwise have the simulator return all of an experiment's draws."
+            )
+        if isinstance(simulator, Reparameterized) and options["summary"] is not None:
+            options["summary"] = OnTensors(options["summary"])
+
+        def build(own: Prior, observed: Any, noise: Any) -> Problem:
+            changes: dict[str, Any] = {"noise": noise, "distance": None}
+            return Problem(own, None, observed, **(options | changes))
+
+        self.study = study = Study(prior, experiments, options["noise"], build)
+        self.prior, self.observed, self.iid = study.prior, experiments, False
+        self.simulator = None if simulator is None else study.simulator_of(simulator)
+        self.summary, self.distance = options["summary"], options["distance"]
+        self.summariser, self.observed_summaries = study.summariser, study.observed
+        self.noise = next(filter(None, study.problems)).noise
 
     def _bind_noise(self, noise: Any, gaps: Array | None) -> Noise:
         """Check `noise` against the raw data, which the run then stores in place of summaries."""

@@ -13,7 +13,14 @@ from torch import Tensor
 from lfi_torch.problem.arrays import Array, as_array, require_finite
 from lfi_torch.problem.axes import Axis
 from lfi_torch.problem.frames import as_pandas, is_frame
-from lfi_torch.problem.labels import Labels, is_labelled, labelled, with_every_column
+from lfi_torch.problem.labels import (
+    Labels,
+    is_labelled,
+    labelled,
+    labels_in,
+    unlabelled,
+    with_every_column,
+)
 from lfi_torch.problem.signature import Signature
 from lfi_torch.problem.simulation_files import Contents, read_table, write_csv
 from lfi_torch.problem.summaries import Summariser, Whole, rows_of
@@ -30,6 +37,8 @@ class Simulations:
             observation by name. A row with NaN or infinity is a failed simulation.
         names: the d parameters' names.
         errors: row number -> why that simulation failed.
+        experiments: in a study, the name of each row's experiment.
+        inputs: in a study, name -> each row's value. They may instead be columns of `theta`.
 
     Attributes:
         theta: float64 tensor (n, d).
@@ -38,6 +47,9 @@ class Simulations:
         failed: bool tensor (n,).
         errors: row number -> why that simulation failed.
         fixed: name -> value, of the parameters that the run's prior fixed.
+        experiments: in a study, each row's experiment; otherwise None. `theta` then holds the
+            parameters that the simulator was given, and a short output is padded with NaN.
+        inputs: name -> each row's value. Text stands for an input that is not a number.
 
     Examples:
         >>> lfi.Simulations({"mu": [0.1, 0.9, 0.4]}, [[0.2], [np.nan], [0.3]])
@@ -46,6 +58,8 @@ class Simulations:
 
     fixed: Mapping[str, float] = MappingProxyType({})
     whole: Mapping[int, Whole] = MappingProxyType({})  # by row, outputs that were observed in part
+    experiments: list[str] | None = None
+    inputs: Mapping[str, list[Any]] = MappingProxyType({})
     _labels: Labels | None = None  # of a row of `summaries`
     _aligned: "Simulations | None" = None  # the observed part, if `summaries` are whole outputs
 
@@ -56,6 +70,8 @@ class Simulations:
         *,
         names: Sequence[str] | None = None,
         errors: Mapping[int, str] | None = None,
+        experiments: Sequence[Any] | None = None,
+        inputs: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
         theta, summaries = (as_pandas(t) if is_frame(t) else t for t in (theta, summaries))
         if isinstance(theta, Mapping) or is_frame(theta):
@@ -83,6 +99,15 @@ class Simulations:
             self._as_given = self.summaries.numpy().copy()
         self.summaries[self.failed] = torch.nan
         self.errors = dict(errors or {})
+        if experiments is not None:
+            self.experiments = list(map(str, self._column("experiments", experiments)))
+        if inputs is not None:
+            self.inputs = {key: self._column(f"inputs[{key!r}]", inputs[key]) for key in inputs}
+
+    def _column(self, name: str, values: Any) -> list[Any]:
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(self):
+            raise ValueError(f"{name} must list a value for each of the {len(self)} simulations.")
+        return list(values)
 
     @classmethod
     def sharing(
@@ -132,6 +157,7 @@ class Simulations:
         )
         table.fixed = contents.about.get("fixed", {})
         table._labels = Labels.from_json(contents.about.get("labels")) or table._labels
+        table.annotate(contents.about)
         return table
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -141,13 +167,62 @@ class Simulations:
         """
         names = self.names or [f"theta[{i}]" for i in range(self.theta.shape[1])]
         values = self.theta.numpy(), self.summaries.numpy()
-        about = self.annotations() if self.fixed or self._labels is not None else {}
+        about = (
+            self.annotations() if self.fixed or self._labels is not None or self.experiments else {}
+        )
         write_csv(path, Contents(*values, names, self.errors, about))
 
     def annotations(self) -> dict[str, Any]:
         """The fixed parameters and the summaries' labels, as a file stores them."""
         labels = None if self._labels is None else self._labels.to_json()
-        return {"fixed": dict(self.fixed), "labels": labels}
+        about: dict[str, Any] = {"fixed": dict(self.fixed), "labels": labels}
+        if self.experiments is not None:
+            texts = [self.whole[row][0] if row in self.whole else None for row in range(len(self))]
+            forms = list(dict.fromkeys(texts))
+            about |= {"parameters": self.names, "experiments": self.experiments}
+            about |= {
+                "inputs": dict(self.inputs),
+                "forms": forms,
+                "form": list(map(forms.index, texts)),
+            }
+        return about
+
+    def annotate(self, about: Mapping[str, Any]) -> None:
+        """Take up what `annotations` said of a study's rows."""
+        if "experiments" not in about:
+            return
+        self.experiments = self._column("experiments", about["experiments"])
+        self.inputs = about.get("inputs", {})
+        values = getattr(self, "_as_given", self.summaries.numpy())
+        texts = {row: about["forms"][i] for row, i in enumerate(about.get("form", ()))}
+        self.whole = {
+            row: (text, values[row, : labels_in(text).size]) for row, text in texts.items() if text
+        }
+        if texts:  # the padding of a short output is no failure
+            self.summaries = torch.from_numpy(values)
+            self.failed = torch.tensor([row not in self.whole for row in range(len(self))])
+
+    def whole_outputs(self) -> list[Whole | None]:
+        """Each row's labels as JSON text, and its flat values; None if it has no number."""
+        source = self.aligned()
+        values = getattr(source, "_as_given", source.summaries.numpy())
+        text = (source._labels or unlabelled(values.shape[1:])).text
+        return [
+            source.whole.get(row) or ((text, own) if np.isfinite(own).any() else None)
+            for row, own in enumerate(values)
+        ]
+
+    def with_inputs_apart(self, inputs: Sequence[str]) -> "Simulations":
+        """These simulations, with any columns of `theta` that are `inputs` moved there."""
+        table, names = copy.copy(self), self.names or []
+        if moved := [name for name in inputs if name in names]:
+            table.names = [name for name in names if name not in moved]
+            table.theta = self.theta[:, [names.index(name) for name in table.names]]
+            table.inputs = {
+                **self.inputs,
+                **{k: self.theta[:, names.index(k)].tolist() for k in moved},
+            }
+        return table
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -157,13 +232,22 @@ class Simulations:
 
     def head(self, n: int) -> "Simulations":
         """The first `n` rows."""
-        table = copy.copy(self)
-        table.theta, table.summaries = self.theta[:n], self.summaries[:n]
-        table.failed = self.failed[:n]
+        return self.take(torch.arange(len(self)) < n)
+
+    def take(self, kept: Tensor) -> "Simulations":
+        """The rows that are marked as `kept` (n,)."""
+        table, rows = copy.copy(self), kept.nonzero()[:, 0].tolist()
+        table.theta, table.summaries, table.failed = (
+            part[kept] for part in (self.theta, self.summaries, self.failed)
+        )
         vars(table).pop("_as_given", None)
-        table.errors = {row: error for row, error in self.errors.items() if row < n}
-        table.whole = {row: output for row, output in self.whole.items() if row < n}
-        table._aligned = None if self._aligned is None else self._aligned.head(n)
+        places = kept.cumsum(0) - 1
+        table.errors = {int(places[row]): text for row, text in self.errors.items() if kept[row]}
+        table.whole = {int(places[row]): output for row, output in self.whole.items() if kept[row]}
+        table._aligned = None if self._aligned is None else self._aligned.take(kept)
+        if self.experiments is not None:
+            table.experiments = [self.experiments[row] for row in rows]
+        table.inputs = {key: [values[row] for row in rows] for key, values in self.inputs.items()}
         return table
 
     def aligned(self) -> "Simulations":
@@ -209,12 +293,8 @@ class Simulations:
         table.names, table.fixed = list(columns), dict(signature.fixed)
         return table
 
-    def matched(self, names: Sequence[str], size: int | Summariser) -> "Simulations":
-        """These simulations with columns in the order of `names`, and `size` summaries.
-
-        A problem's summariser, in place of the number, also says which rows count as failures.
-        """
-        summariser = size if isinstance(size, Summariser) else Summariser(None, (size,))
+    def with_parameters(self, names: Sequence[str]) -> "Simulations":
+        """These simulations with the columns of `theta` in the order of `names`."""
         own = list(names) if self.names is None else self.names
         if self.theta.shape[1] != len(own):
             raise ValueError(
@@ -225,11 +305,26 @@ class Simulations:
                 f"simulations has parameters {own}, but the prior has {list(names)}. "
                 "Name the columns as the prior does."
             )
+        table = copy.copy(self)
+        table.theta, table.names = self.theta[:, [own.index(name) for name in names]], list(names)
+        return table
+
+    def matched(self, names: Sequence[str], size: int | Summariser) -> "Simulations":
+        """These simulations with columns in the order of `names`, and `size` summaries.
+
+        A problem's summariser, in place of the number, also says which rows count as failures.
+        """
+        summariser = size if isinstance(size, Summariser) else Summariser(None, (size,))
+        if len(set(self.experiments or ())) > 1:
+            raise ValueError(
+                "simulations come from several experiments, but the problem has one data set. "
+                "State it as an lfi.Experiment, with its inputs."
+            )
+        table = self.with_parameters(names)
         source = self.aligned()
         given = getattr(source, "_as_given", source.summaries.numpy())
         values, whole, short = realigned(summariser, source._labels, given, source.whole)
-        table = copy.copy(self)
-        table.theta, table.names = self.theta[:, [own.index(name) for name in names]], list(names)
+        table.experiments, table.inputs = None, {}
         vars(table).pop("_as_given", None)
         table._labels, table._aligned = summariser.stored_labels, None
         faults = summariser.outside_support(values) | short

@@ -24,13 +24,20 @@ class Simulator(ABC):
     starts_processes = False  # if so it always runs in a worker, which can end them
     label: str | None = None  # text that defines it, which a resumed run must match
     _signature: Signature | None = None  # where the prior has fixed or array-valued parameters
+    inputs: Sequence[str] = ()  # the names of an experiment's inputs, which it takes by keyword
 
-    def bound(self, signature: Signature) -> Self:
-        """This simulator for a prior with that `signature`, which it is checked against."""
+    def bound(self, signature: Signature, inputs: Sequence[str] = ()) -> Self:
+        """This simulator for that `signature` and those `inputs`, which it is checked against."""
         simulator = self
-        if signature.fixed or signature.arrays or self._signature is not None:
+        if (
+            signature.fixed
+            or signature.arrays
+            or self._signature is not None
+            or inputs
+            or self.inputs
+        ):
             simulator = copy.copy(self)
-            simulator._signature = signature
+            simulator._signature, simulator.inputs = signature, inputs
         simulator.check(signature.names)
         return simulator
 
@@ -52,7 +59,7 @@ class Simulator(ABC):
         """Refuse, before any simulation, a simulator that cannot take these parameters."""
 
     @abstractmethod
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
         """One output for each row of `theta` (n, d), with n at most `block_size`."""
 
 
@@ -74,8 +81,9 @@ class _Function(Simulator):
         except ValueError:  # compiled functions may have none to read
             return
         try:
-            signature.bind(*args, **kwargs)
+            signature.bind(*args, **kwargs, **dict.fromkeys(self.inputs))
         except TypeError as error:
+            shown += "".join(f", {name}=..." for name in self.inputs)
             raise TypeError(
                 f"simulator is called as f({shown}), but it takes {signature}: {error}. Change "
                 "its arguments, or declare how to call it with lfi.simulators.Named or Batched."
@@ -85,9 +93,9 @@ class _Function(Simulator):
 class Plain(_Function):
     """`function(theta, rng)`, with `theta` of shape (d,)."""
 
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
         """A list of one output, at the single row of `theta` (1, d)."""
-        return [self.function(theta[0].copy(), rng)]
+        return [self.function(theta[0].copy(), rng, **inputs)]
 
 
 class Named(_Function):
@@ -111,9 +119,9 @@ class Named(_Function):
         keywords = [*self._keywords(np.zeros(len(names)), names), "rng"]
         self._require_signature(", ".join(f"{k}=..." for k in keywords), **dict.fromkeys(keywords))
 
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
         """A list of one output, at the single row of `theta` (1, d)."""
-        return [self.function(**self._keywords(theta[0], names), rng=rng)]
+        return [self.function(**self._keywords(theta[0], names), rng=rng, **inputs)]
 
     def _arguments(self) -> set[str]:
         try:
@@ -148,9 +156,9 @@ class Batched(_Function):
         super().__init__(function)
         self.block_size = checked_integer("block_size", block_size)
 
-    def simulate(self, theta: Array, names: Sequence[str], rng: Generator) -> Any:
+    def simulate(self, theta: Array, names: Sequence[str], rng: Generator, /, **inputs: Any) -> Any:
         """The outputs at `theta` (n, d), from one call."""
-        return self.function(theta.copy(), rng)
+        return self.function(theta.copy(), rng, **inputs)
 
 
 class Reparameterized(_Function):
@@ -192,7 +200,13 @@ class Reparameterized(_Function):
             )
 
     def simulate(
-        self, theta: Array, names: Sequence[str], rng: Generator, device: str = "cpu"
+        self,
+        theta: Array,
+        names: Sequence[str],
+        rng: Generator,
+        device: str = "cpu",
+        /,
+        **inputs: Any,
     ) -> Any:
         """The outputs at `theta` (n, d), with noise that is seeded from `rng`."""
         import torch
@@ -202,7 +216,7 @@ class Reparameterized(_Function):
 
         u = draw_noise(self.noise, len(theta), seeded(int(rng.integers(2**63))))
         with torch.no_grad():
-            return self.function(torch.from_numpy(theta.copy()).to(device), u.to(device))
+            return self.function(torch.from_numpy(theta.copy()).to(device), u.to(device), **inputs)
 
     def at_seeds(self, theta: "Tensor", run_seed: int, seeds: Array) -> Any:
         """The outputs at `theta` (n, d), each with the noise of its entry in `seeds` (n,)."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -106,26 +107,48 @@ class Summariser:
         """The summaries (k,) of one output. They are not all finite if the simulation failed."""
         return self.read(output)[0]
 
-    def read(self, output: Any) -> tuple[Array, Whole | None]:
-        """The summaries (k,) of one output, and the whole of it if they do not tell all."""
+    def labelled_output(self, output: Any) -> tuple[Labels, Array]:
+        """The labels and the values of one output, or of its summary."""
         output, name = output if self.convert is None else self.convert(output), OUTPUT
         if self.summary is not None:
             output, name = apply_summary(self.summary, self._presented(output)), _RESULT
         like = self.stored_labels
         if like is None and is_frame(output):
             like = unlabelled(self.shape)
-        labels, values = _read(output, name, like, OutputMismatch)
+        return _read(output, name, like, OutputMismatch)
+
+    def read(self, output: Any) -> tuple[Array, Whole | None]:
+        """The summaries (k,) of one output, and the whole of it if they do not tell all."""
+        labels, values = self.labelled_output(output)
         if labels is unlabelled(self.shape):
             return values.reshape(-1), None
         if values.size and not np.isfinite(values).any():  # a bare NaN is how many report failure
             return np.full(self.size, np.nan), None
-        rows, text = self.aligned(labels, values.reshape(1, -1), name)
+        rows, text = self.aligned(
+            labels, values.reshape(1, -1), _RESULT if self.summary else OUTPUT
+        )
+        self.require_noise_keys(labels)
+        return rows[0], None if text is None else (text, values.reshape(-1))
+
+    def require_noise_keys(self, labels: Labels) -> None:
+        """Refuse an output that lacks a key of the problem's noise."""
         if self.noise_keys and (unknown := lacking_keys(labels, self.noise_keys)):
             raise OutputMismatch(
                 f"noise has the keys {list(unknown)}, but the simulator's output has "
                 f"{list(labels.by_key())[:8]}. Correct or remove them."
             )
-        return rows[0], None if text is None else (text, values.reshape(-1))
+
+    def kept(self, output: Any) -> Array:
+        """The numbers in `output`, in the observation's order if they are just those."""
+        name, own = "With keep_outputs, an output", self.stored_labels
+        output = output if self.convert is None else self.convert(output)
+        if self.summary is not None or own is None:
+            return as_array(output, name)
+        labels, values = labelled(output, name, own)
+        with suppress(OutputMismatch):
+            if (alignment := self.aligner(labels)).reorders(labels.size):
+                return alignment(values.reshape(-1)).reshape(own.shape)
+        return values
 
     def aligned(self, labels: Labels, values: Array, name: str) -> tuple[Array, str | None]:
         """The summaries (n, k) of flat `values` (n, size) with these `labels`.

@@ -24,6 +24,7 @@ class Capabilities:
         old_simulations: rows that are passed as `simulations=`.
         ask_and_tell: simulations that the user runs, through `lfi.Run`.
         tolerance: stopping at a `tolerance=`, for which it must estimate its own error.
+        studies: several experiments, as a dict of `lfi.Experiment`.
         most_simulations: the most that one run may hold; None if there is no limit.
     """
 
@@ -33,10 +34,17 @@ class Capabilities:
     old_simulations: bool = True
     ask_and_tell: bool = True
     tolerance: bool = False
+    studies: bool = False
     most_simulations: int | None = None
 
     def check(self, name: str, problem: "Problem", given: int, tolerance: float | None) -> None:
         """Refuse a run that the method called `name` cannot make, with `given` old simulations."""
+        if problem.study is not None and not self.studies:
+            raise ValueError(
+                f"{name} compares each simulation with one data set, so it cannot take a study of "
+                "lfi.Experiment. Use lfi.EmulatedLikelihood(), or have the simulator run all the "
+                "experiments and return their outputs together."
+            )
         if problem.iid and not self.iid:
             raise ValueError(
                 f"{name} compares one simulation with one observation, so it cannot use iid=True. "

@@ -25,7 +25,7 @@ from lfi_torch.running.interface import Conductor, Method, Setting, TooFewSimula
 from lfi_torch.running.job import FixedNoise, Outcome
 from lfi_torch.running.provenance import digests_differ, simulator_digest
 from lfi_torch.running.replay import ReplayCache
-from lfi_torch.running.screen import Screen
+from lfi_torch.running.screen import Screen, StudyScreen
 from lfi_torch.running.store import Store
 from lfi_torch.running.table import SimulationTable
 
@@ -61,7 +61,9 @@ class Driver:
         self._latest_look: Posterior | None = None  # the last one whose error was estimated
         if method.takes_varying_length(problem):
             problem = problem.with_varying_length()
-        if given is not None:
+        if given is not None and problem.study is not None:
+            given = problem.study.tabulated(given)
+        elif given is not None:
             given = given.at_fixed_values(problem.prior.signature)
             given = given.matched(problem.prior.names, problem.summariser)
         self.method, self._by_hand = method, by_hand
@@ -96,7 +98,8 @@ class Driver:
             if self._compared is not self.problem and self.problem.measurement is not None:
                 measure = partial(self.problem.measurement, seed)
                 self.table.measure_with(measure, self._compared.summariser.size)
-            self._screen = Screen(self.table, self.problem.observed_summaries, not method.replays)
+            kind = Screen if problem.study is None else StudyScreen
+            self._screen = kind(self.table, self.problem.observed_summaries, not method.replays)
             self._restart_learner()
             if not resumed:
                 self._begin(given)
@@ -342,8 +345,11 @@ class Driver:
         """Take up `problem`, with an empty table."""
         self.problem, prior, summariser = problem, problem.prior, problem.summariser
         self._compared = problem if self.method.models_measurement else problem.compared()
+        names, fixed, roster = prior.names, prior.fixed, None
+        if (study := problem.study) is not None:
+            names, fixed, roster = study.roster.columns, study.own.fixed, study.roster
         self.table = SimulationTable(
-            prior.names, summariser.size, prior.fixed, summariser.stored_labels, summariser
+            names, summariser.size, fixed, summariser.stored_labels, summariser, roster
         )
 
     def _resume(self, seed: int | None, given: Simulations | None) -> tuple[int, int]:

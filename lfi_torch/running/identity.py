@@ -11,22 +11,29 @@ from typing import Any
 import numpy as np
 import torch
 
+from lfi_torch.posterior.report import listed
 from lfi_torch.problem.alignment import same_order
 from lfi_torch.problem.distances import distances
 from lfi_torch.problem.format_2 import SameOrderAsStored, in_storage_units, is_foreign
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.problem import Problem
+from lfi_torch.problem.roster import EXPERIMENT
 from lfi_torch.problem.simulations import Simulations
+from lfi_torch.problem.study import Study
 from lfi_torch.running.interface import Method
 
 _MOST_OBSERVED = 10_000  # values that are stored in full; more are kept as a digest
 _PRIOR_PROBES = 32  # points at which a resumed run's prior density is compared with the stored one
+_STUDY_PROBES = 4  # in their place, as a study may have thousands of parameters
 _QUARTILE_TOLERANCE = 0.1  # of the interquartile range: well above the Monte Carlo error
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
     """Functions are known by their values at a few points, since code cannot be compared."""
-    probes, labels = problem.prior.sample(_PRIOR_PROBES, seed=0), problem.summariser.stored_labels
+    probes, labels = (
+        problem.prior.sample(_PRIOR_PROBES if problem.study is None else _STUDY_PROBES, seed=0),
+        problem.summariser.stored_labels,
+    )
     return {
         "names": problem.prior.names,
         "quantiles": problem.prior.quantiles.T.tolist(),
@@ -37,14 +44,17 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "align": problem.align,
         **_observed(problem),
         **({} if labels is None else {"labels": labels.to_json()}),
+        **({} if problem.study is None else {"study": _study(problem.study)}),
         "distance": _distance_probe(problem),
-        **({} if problem.noise is None else {"noise": _noise_probe(problem, probes)}),
+        **({"noise": noise} if (noise := _noise_probe(problem, probes)) else {}),
     }
 
 
 def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
     """How `problem` differs from the `stored` description, in words; None if it does not."""
     prior = problem.prior
+    if difference := _study_difference(stored.get("study"), problem.study):
+        return difference
     if stored["names"] != prior.names:
         return f"its prior has parameters {stored['names']}, not {prior.names}"
     if stored.get("fixed", {}) != prior.fixed:
@@ -85,6 +95,8 @@ def problem_difference(stored: dict[str, Any], problem: Problem) -> str | None:
 
 def as_stored(stored: dict[str, Any], problem: Problem) -> Problem:
     """`problem`, reading its data as the release that began the `stored` run did."""
+    if problem.study is not None or "study" in stored:
+        return problem
     changes: list[Callable[[Problem], Problem]] = [copy.copy]
     if "align" not in stored:
         changes = [Problem.with_every_column, _with_times_in_storage_units, *changes]
@@ -133,7 +145,32 @@ def method_difference(stored: dict[str, Any], method: Method) -> str | None:
 def digest(simulations: Simulations) -> str:
     """A hash of the simulations' parameters and summaries."""
     table = np.hstack([simulations.theta.numpy(), simulations.summaries.numpy()])
+    if EXPERIMENT in (simulations.names or ()):  # a study's rows hold their outputs whole
+        table = np.concatenate([table.ravel(), *(v for _, v in simulations.whole.values())])
     return hashlib.sha256(np.nan_to_num(table).astype("<f8").tobytes()).hexdigest()
+
+
+def _study(study: Study) -> dict[str, Any]:
+    """The experiments' inputs, and a digest of the labels of each one's data."""
+    texts = [own and own.summariser.aligner.labels.text for own in study.problems]
+    digests = [hashlib.sha256(str(text).encode()).hexdigest()[:16] for text in texts]
+    roster, largest = dataclasses.asdict(study.roster), float(np.nanmax(np.abs(study.observed)))
+    return {"roster": roster, "fixed": study.own.fixed, "labels": digests, "largest": largest}
+
+
+def _study_difference(stored: dict[str, Any] | None, study: Study | None) -> str | None:
+    if stored is None or study is None:
+        return None if stored is study else f"it has {'no ' * (stored is None)}experiments"
+    old, new = stored["roster"], _study(study)
+    if old["names"] != study.names:
+        return f"its experiments are {listed(old['names'])}, not {listed(study.names)}"
+    for e, name in enumerate(study.names):
+        if old["inputs"][e] != study.roster.inputs[e]:
+            inputs = f"{old['inputs'][e]}, not {study.roster.inputs[e]}"
+            return f"its experiment {name!r} has the inputs {inputs}"
+        if stored["labels"][e] != new["labels"][e]:
+            return f"the data of its experiment {name!r} have other labels"
+    return None
 
 
 def _observed(problem: Problem) -> dict[str, Any]:
@@ -173,7 +210,7 @@ def _log_prior(problem: Problem, probes: Any) -> list[float]:
 
 def _distance_probe(problem: Problem) -> list[float]:
     """The distance of a fixed perturbation of the data, as a fingerprint of the function."""
-    if problem.distance is None:
+    if problem.distance is None or problem.study is not None:
         return []
     observed = np.atleast_2d(problem.compared().observed_summaries)[0]
     moved = observed + (0.1 * np.abs(observed) + 0.01) * np.linspace(0.5, 1, len(observed))
@@ -185,6 +222,10 @@ def _distance_probe(problem: Problem) -> list[float]:
 
 
 def _noise_probe(problem: Problem, probes: Any) -> list[float]:
+    if (study := problem.study) is not None:
+        theta = problem.prior.as_theta(probes)[:2]
+        each = zip(study.problems, study.columns)
+        return [v for own, columns in each if own for v in _noise_probe(own, theta[:, columns])]
     if problem.noise is None:
         return []
     theta = problem.prior.as_theta(probes)[:4]

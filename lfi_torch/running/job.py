@@ -7,7 +7,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from subprocess import CalledProcessError
@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfi_torch.problem.arrays import Array, as_array
+from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.command import ProgramFailed
-from lfi_torch.problem.labels import labelled
 from lfi_torch.problem.matching import OutputMismatch, WrongShape
 from lfi_torch.problem.simulators import Reparameterized, Simulator
 from lfi_torch.problem.summaries import Summariser, Whole, rows_of
@@ -110,24 +109,11 @@ def summarise(summariser: Summariser, first: int, outputs: Any, keep: bool = Fal
     outcome = Outcome(first, summaries, errors, whole=whole)
     for row, output in enumerate(outputs if keep else []):
         try:
-            outcome.outputs[first + row] = _kept(summariser, output)
+            outcome.outputs[first + row] = summariser.kept(output)
         except TypeError as error:
             if first + row not in outcome.errors:
                 raise OutputMismatch(str(error)) from None
     return outcome
-
-
-def _kept(summariser: Summariser, output: Any) -> Array:
-    """The numbers in `output`, in the observation's order if they are just those."""
-    name, own = "With keep_outputs, an output", summariser.stored_labels
-    output = output if summariser.convert is None else summariser.convert(output)
-    if summariser.summary is not None or own is None:
-        return as_array(output, name)
-    labels, values = labelled(output, name, own)
-    with suppress(OutputMismatch):
-        if (alignment := summariser.aligner(labels)).reorders(labels.size):
-            return alignment(values.reshape(-1)).reshape(own.shape)
-    return values
 
 
 def listed_outputs(summariser: Summariser, outputs: Any) -> Any:

@@ -21,7 +21,8 @@ class Progress:
     def __init__(self, problem: Problem, done: int, total: int, shown: bool) -> None:
         self._shown = shown
         self._bar = tqdm(initial=done, total=total, unit="sim", disable=not shown, smoothing=0.05)
-        observed = np.atleast_2d(problem.observed_summaries)
+        # A study's experiments have no one distance.
+        observed = np.atleast_2d(problem.observed_summaries if problem.study is None else np.nan)
         self._seen = ~np.isnan(observed).all(0)
         self._observed = np.nanmedian(observed[:, self._seen], axis=0)
         self._first = self._contenders = np.empty((0, len(self._observed)))
@@ -58,7 +59,7 @@ class Progress:
 
     def _refresh(self) -> None:
         words = [f"{self._failures} failed"] if self._failures else []
-        if len(self._first) > 1:
+        if len(self._first) > 1 and self._seen.any():
             spread = robust_spread(self._first)
             try:
                 values = distances(self._contenders, self._observed, self._distance, spread)

@@ -18,6 +18,7 @@ from typing import Any
 
 from lfi_torch.problem.command import Command
 from lfi_torch.problem.simulators import Simulator
+from lfi_torch.problem.study_runs import StudySimulator
 
 _MOST_FUNCTIONS = 200  # that are followed from the simulator, to bound the time
 _LARGEST_FILE = 2**28  # bytes; a larger one is known by its size alone
@@ -25,6 +26,7 @@ _LARGEST_FILE = 2**28  # bytes; a larger one is known by its size alone
 
 def simulator_digest(simulator: Simulator) -> str:
     """`KIND:HASH`. Digests of different kinds, as from two versions of Python, say nothing."""
+    simulator = simulator.simulator if isinstance(simulator, StudySimulator) else simulator
     if isinstance(simulator, Command):
         files = [word for word in simulator.arguments if os.path.isabs(word)]
         for _, source in simulator.copies:

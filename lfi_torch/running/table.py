@@ -8,6 +8,7 @@ import numpy as np
 
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.roster import Roster
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.summaries import Summariser, Whole
 from lfi_torch.running.job import Outcome
@@ -24,9 +25,10 @@ class SimulationTable:
         fixed: Mapping[str, float],
         labels: Labels | None = None,
         summariser: Summariser | None = None,
+        roster: Roster | None = None,
     ) -> None:
         self.names, self._fixed, self._labels = list(names), fixed, labels
-        self._summariser = summariser
+        self._summariser, self._roster = summariser, roster
         self.whole: dict[int, Whole] = {}  # by id, the outputs that were observed only in part
         self.doubts: list[str] = []  # on their alignment, which have been raised as warnings
         self._texts: dict[str, str] = {}  # so that equal labels from workers are held once
@@ -125,7 +127,8 @@ class SimulationTable:
         """
         rows: slice | Array = slice(self.issued)
         errors = self.errors
-        whole = {} if compared else {i: one for i, one in self.whole.items() if i not in errors}
+        kept = self.whole if self._roster is not None or not compared else {}
+        whole = {i: one for i, one in kept.items() if i not in errors}
         if self.finished < self.issued:
             rows = np.flatnonzero(self.done)
             errors = dict(zip(np.searchsorted(rows, list(errors)).tolist(), errors.values()))
@@ -138,6 +141,8 @@ class SimulationTable:
         table = Simulations.sharing(
             *arrays, names=self.names, errors=errors, fixed=self._fixed, labels=labels, whole=whole
         )
+        if self._roster is not None:
+            return table if compared else self._roster.presented(table)
         return table if self._summariser is None else table.widened(self._summariser)
 
 

@@ -58,9 +58,11 @@ class SequentialLearner(Learner):
         setting: Setting,
         initial: int | None,
         initial_share: float,
+        dimension: int | None = None,
     ) -> None:
         self.name, self.problem, self.prior, self.setting = name, problem, problem.prior, setting
-        self.least = self.prior.dimension + 4
+        self.dimension = dimension or self.prior.dimension  # of the surrogate's inputs
+        self.least = self.dimension + 4
         total = setting.total
         if total is not None and not self.least <= total <= MAX_SIMULATIONS:
             raise ValueError(
@@ -69,8 +71,8 @@ class SequentialLearner(Learner):
             )
         if initial is not None and total is not None and initial > total:
             raise ValueError(f"initial={initial} is more than budget={setting.budget}: lower it.")
-        assumed = _UNPLANNED_PER_PARAMETER * (self.prior.dimension + 1)
-        planned = setting.horizon(0, self.prior.dimension) or assumed
+        assumed = _UNPLANNED_PER_PARAMETER * (self.dimension + 1)
+        planned = setting.horizon(0, self.dimension) or assumed
         self.initial = initial or max(self.least, round(initial_share * planned))
         self.failures = Failures(self.prior, setting.device)
 
@@ -114,7 +116,7 @@ class SequentialLearner(Learner):
         issued = len(done) + len(pending)
         # Repeats of one point teach a surrogate nothing about the others.
         places = len((_DISTINCT_CELLS * self.successes(done)[0]).round().unique(dim=0))
-        ready = int((~done.failed).sum()) >= self.least and places > self.prior.dimension
+        ready = int((~done.failed).sum()) >= self.least and places > self.dimension
         designed = min(n, max(0, self.initial - issued)) if ready else n
         theta = self.design(issued, designed)
         if designed < n:
@@ -158,7 +160,7 @@ class SequentialLearner(Learner):
 
     def progress(self, issued: int) -> float:
         """The share of the budget that `issued` simulations have spent."""
-        horizon = self.setting.horizon(issued, self.prior.dimension)
+        horizon = self.setting.horizon(issued, self.dimension)
         return issued / (horizon or _NOMINAL_BUDGET * self.initial)
 
     def refit(self, done: Simulations) -> Posterior | None:

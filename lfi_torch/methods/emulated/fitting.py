@@ -16,10 +16,10 @@ from torch import Generator, Tensor
 
 from lfi_torch.likelihoods.measured import PLACEHOLDER, MeasuredTerm
 from lfi_torch.likelihoods.product import Product
-from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, few_summaries
+from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods._shared.sequential import build_surrogate
-from lfi_torch.methods.emulated.outputs import OutputEmulator, complete
+from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, random_outputs
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
 from lfi_torch.problem.measurement import copied, varied_columns
 from lfi_torch.problem.noise.base import Noise
@@ -35,7 +35,7 @@ from lfi_torch.surrogates.neural.model import NeuralSurrogate
 
 # The simulator's own variance, as a share of the stated noise's, that the nugget may stand for.
 # Independent draws share the emulator's error but not the simulator's noise, so they allow little.
-_MOST_OWN_VARIANCE, _MOST_OWN_VARIANCE_IID = 0.5, 0.01
+MOST_OWN_VARIANCE, _MOST_OWN_VARIANCE_IID = 0.5, 0.01
 
 
 class Fitter:
@@ -69,6 +69,7 @@ class Fitter:
         compared = problem if problem.summary is None else problem.compared()
         self._summariser = compared.summariser
         self.observed = torch.from_numpy(np.atleast_2d(compared.observed_summaries))
+        self.dimension, self.outputs = problem.prior.dimension, self.observed.shape[1]
         if not self.exact_noise:
             self._check_options()
 
@@ -130,12 +131,8 @@ class Fitter:
         shape = (
             problem.summariser.shape if stored is done or not stored.labels else stored.labels.shape
         )
-        search = StructureSearch(
-            prior, theta, outputs, outputs[fits.argmax(), None], shape, self.device, True, generator
-        )
-        few = few_summaries(outputs.shape[1], prior.dimension)
-        left_out = ["learnt"] if few else ["learnt", "summaries"]
-        return search.best([name for name in STRUCTURES if name not in left_out])
+        typical = int(fits.argmax())
+        return random_outputs(prior, theta, outputs, typical, shape, self.device, generator)
 
     def _chosen(self, search: StructureSearch, allowed: Collection[str]) -> Term | None:
         if self._surrogate is not None:
@@ -171,13 +168,13 @@ class Fitter:
         # No other structure takes i.i.d. draws whose gaps differ.
         has_fallback = bool((gaps == gaps[0]).all())
         if has_fallback and replicates.deterministic is False:
-            limit = _MOST_OWN_VARIANCE if len(self.observed) == 1 else _MOST_OWN_VARIANCE_IID
+            limit = MOST_OWN_VARIANCE if len(self.observed) == 1 else _MOST_OWN_VARIANCE_IID
             if self._own_variance(noise, theta, outputs, replicates.pairs) > limit:
                 return None
         measured = self._measured(done, generator, final)
         # With no replicates, as in a table of old runs, only a large nugget shows randomness.
         untested = final and has_fallback and replicates.deterministic is None
-        large_nugget = measured.nugget.sum() > _MOST_OWN_VARIANCE * outputs.shape[1]
+        large_nugget = measured.nugget.sum() > MOST_OWN_VARIANCE * outputs.shape[1]
         return None if untested and large_nugget else measured
 
     def _measured(self, done: Simulations, generator: Generator, final: bool) -> MeasuredTerm:

@@ -1,10 +1,19 @@
 """An emulator of whole outputs, of which the likelihood may have seen only a part."""
 
+from collections.abc import Collection
+
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from lfi_torch.likelihoods.locality import local_weights
 from lfi_torch.likelihoods.measured import Blanks
+from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, few_summaries
+from lfi_torch.likelihoods.term import Term
+from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.noise.base import Noise
+from lfi_torch.problem.prior import Prior
+from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.surrogates.base import Surrogate
 from lfi_torch.surrogates.gp.principal import PrincipalComponentGP
@@ -30,6 +39,42 @@ def complete(done: Simulations) -> tuple[Tensor, Tensor]:
         if 2 * rows.sum() >= (~done.failed).sum():
             break
     return rows, done.summaries[rows].masked_fill(shares > most, torch.nan)
+
+
+def random_outputs(
+    prior: Prior,
+    theta: Tensor,
+    outputs: Tensor,
+    typical: int | None,
+    shape: tuple[int, ...],
+    device: str,
+    generator: Generator,
+    unused: Collection[int] = (),
+) -> Term | None:
+    """A model of all of a random simulator's `outputs` (n, k); None if they are constant.
+
+    It is most accurate near the row `typical`. With none, each row is its own observation.
+    """
+    observed = outputs if typical is None else outputs[typical, None]
+    if typical is None:
+        theta = torch.cat([theta, torch.arange(len(theta))[:, None]], 1)
+    options = device, True, generator, unused, typical is None
+    search = StructureSearch(prior, theta, outputs, observed, shape, *options)
+    few = few_summaries(outputs.shape[1], search.x.shape[1])
+    left_out = ["learnt"] if few else ["learnt", "summaries"]
+    return search.best([name for name in STRUCTURES if name not in left_out])
+
+
+def whole_noise(problem: Problem, labels: Labels) -> Noise:
+    """The `problem`'s noise, for every entry of an output with these `labels`."""
+    assert problem.noise is not None
+    alignment = problem.summariser.aligner(labels)
+    # A gap that the output lacks has no place of its own, so it shares a neighbour's.
+    placed = np.flatnonzero(~alignment.lacking)
+    neighbours = placed[
+        np.searchsorted(placed, range(len(alignment.left))).clip(max=len(placed) - 1)
+    ]
+    return problem.noise.on_outputs(problem.prior, labels, alignment.nearest[neighbours])
 
 
 class OutputEmulator:

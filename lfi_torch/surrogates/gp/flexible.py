@@ -174,13 +174,13 @@ class FlexibleGP(Surrogate):
     def mean_scores(self, y: Tensor, x: Tensor) -> Tensor:
         """The gradient (k, m) of log p(`y` | x) in each whitened mean, as if the noise were normal.
 
-        It is summed over the independent draws `y` (draws, k), at each of `x` (m, d).
+        It is summed over the independent draws `y` (draws, m or 1, k), at each of `x` (m, d).
         """
         x = self.x_scaling(x.to(self.train_x))
         f, v, g = self._predict(x)
         noise = self.noise.moments(x, g)[1].diagonal(0, 1, 2)
         white = self.y_scaling(y.to(x)) @ self.whitening
-        return ((white[:, None] - f) / (noise + v)).sum(0).T
+        return ((white.view(len(y), -1, f.shape[1]) - f) / (noise + v)).sum(0).T
 
     @property
     def _sites(self) -> Sites:

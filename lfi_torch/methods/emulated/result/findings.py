@@ -12,8 +12,8 @@ from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.noise.joined import parts_of
 
 _LARGEST_ERROR = 0.45  # in posterior sds; the true error is then seldom above 1
-_FALSE_ALARMS = 1e-3  # the significance level of each test of the residuals
-_LEARNT_NOISE_SLACK = 1.25  # a learnt noise sd is itself uncertain by about this factor
+FALSE_ALARMS = 1e-3  # the significance level of each test of the residuals
+LEARNT_NOISE_SLACK = 1.25  # a learnt noise sd is itself uncertain by about this factor
 _NAMING_LEVEL = 0.01  # once the fit has failed, outputs with a lower p-value are named as suspects
 _MOST_NAMED = 5  # outputs, to keep the message short
 
@@ -46,15 +46,15 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
     One test pools all the outputs, and one for each output has Bonferroni's correction.
     `noise` is the stated noise model, or None if the noise was learnt from the simulations.
     """
-    z = residuals.numpy() / (1.0 if noise else _LEARNT_NOISE_SLACK)
+    z = residuals.numpy() / (1.0 if noise else LEARNT_NOISE_SLACK)
     counts = (~np.isnan(z)).sum(0)
     squares = np.nansum(z**2, 0)
     p_values = stats.chi2.sf(squares, np.maximum(counts, 1))
     pooled_p_value = stats.chi2.sf(squares.sum(), counts.sum())
     size = math.sqrt(float(residuals.square().nanmean()))
     stated = "the stated noise" if noise else "the simulator's noise"
-    bonferroni_level = _FALSE_ALARMS / counts.astype(bool).sum()
-    if pooled_p_value > _FALSE_ALARMS and p_values.min() > bonferroni_level:
+    bonferroni_level = FALSE_ALARMS / counts.astype(bool).sum()
+    if pooled_p_value > FALSE_ALARMS and p_values.min() > bonferroni_level:
         words = f"The best fit's residuals are {size:.2g} times {stated}, which chance explains."
         return Finding("observation", True, words)
     worst = [j for j in np.argsort(-squares / np.maximum(counts, 1)) if p_values[j] < _NAMING_LEVEL]
@@ -63,23 +63,27 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
         f"output {list(map(int, np.unravel_index(j, shape or (1,))))} ({float(signed[j]):+.1f} sd)"
         for j in worst or [int(squares.argmax())]
     ]
-    advice = (
-        "Check those measurements and their units. If the model is only approximate, allow for it "
-        "with discrepancy= or a noise sd that is a parameter. "
-        + for_outliers(_noise_of(noise, z.shape[1], int(squares.argmax())))
-        if noise
-        else "The posterior of a wrong model can mislead. Check the units, and fix the model or "
-        "add noise to it."
-    )
+    worst_noise = noise and _noise_of(noise, z.shape[1], int(squares.argmax()))
     return Finding(
         "observation",
         False,
         f"The best fit's residuals are too large for {stated} ({size:.2g} times it overall): see "
         f"{listed(named, _MOST_NAMED)}.",
-        f"{advice} A larger budget may also find a better fit.",
+        f"{misfit_advice(worst_noise)} A larger budget may also find a better fit.",
     )
 
 
 def _noise_of(noise: Noise, size: int, entry: int) -> Noise:
     """The part of a `noise` for this many entries that covers one `entry`."""
     return next((part for places, part in parts_of(noise, size) if entry in places), noise)
+
+
+def misfit_advice(noise: Noise | None) -> str:
+    """What to do about residuals that are too large for a stated `noise`, or for a learnt one."""
+    return (
+        "Check those measurements and their units. If the model is only approximate, allow for it "
+        "with discrepancy= or a noise sd that is a parameter. " + for_outliers(noise)
+        if noise
+        else "The posterior of a wrong model can mislead. Check the units, and fix the model or "
+        "add noise to it."
+    )

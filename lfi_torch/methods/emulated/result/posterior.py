@@ -23,7 +23,7 @@ from lfi_torch.likelihoods.product import Product
 from lfi_torch.likelihoods.search import FEW_SUMMARIES
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods.emulated.fitting import Fitter
-from lfi_torch.methods.emulated.outputs import OutputEmulator, complete
+from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, whole_noise
 from lfi_torch.methods.emulated.result.accuracy import (
     propagated_error,
     reweighted_distance,
@@ -38,7 +38,12 @@ from lfi_torch.methods.emulated.result.residual_patterns import pattern_finding
 from lfi_torch.methods.emulated.result.sensitivity import sensitivity
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.density import DensityPosterior
-from lfi_torch.posterior.evidence import ComparedData, EvidenceRecord, log_normalising_constant
+from lfi_torch.posterior.evidence import (
+    ComparedData,
+    Evidence,
+    EvidenceRecord,
+    log_normalising_constant,
+)
 from lfi_torch.posterior.report import Finding
 from lfi_torch.posterior.residuals import ResidualSeries, residual_series
 from lfi_torch.posterior.result import EARLIER_SHARE, FittedOutputs, bind
@@ -56,7 +61,7 @@ _ERROR_DRAWS = 250  # that propagate the emulator's error, at a cost quadratic i
 _EARLIER_PARTICLES = 800  # of the posterior from fewer simulations, which is only compared
 _PLOTTED_DRAWS = 400  # enough for the quantiles of a plotted band
 _BEYOND_SIMULATIONS = "edge", "information", "residuals"  # checks that more runs cannot fix
-_UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda self: "unchanged"})()
+UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda self: "unchanged"})()
 
 
 class EmulatedPosterior(DensityPosterior):
@@ -130,11 +135,7 @@ class EmulatedPosterior(DensityPosterior):
     @one_thread()
     def predict(self, n: int, noise: bool = True, seed: int | None = None) -> Tensor:
         """Posterior predictive draws (n, *output shape), with measurement error if `noise`."""
-        if not isinstance(noise, bool):
-            raise TypeError(
-                f"noise must be True or False; got {noise!r}. For other errors, use "
-                "posterior.condition(observed, noise=...)."
-            )
+        checked_flag(noise)
         model, table = self._output_model, self.simulations
         whole = None if table is table.aligned() else table.labels
         shape = (whole or self._problem.summariser).shape
@@ -176,7 +177,7 @@ class EmulatedPosterior(DensityPosterior):
             warnings.warn(caution, RuntimeWarning, stacklevel=3)
         return result
 
-    def condition(self, observed: Any, noise: Any = _UNCHANGED) -> "EmulatedPosterior":
+    def condition(self, observed: Any, noise: Any = UNCHANGED) -> "EmulatedPosterior":
         """The posterior for other data, or other measurement errors, from the same simulations.
 
         They were placed for the first posterior, so this one is less accurate where they are few.
@@ -188,7 +189,7 @@ class EmulatedPosterior(DensityPosterior):
             noise: as for `lfi.Problem`. By default, the problem's own.
         """
         old = self._problem
-        problem = old.restated(observed, **({} if noise is _UNCHANGED else {"noise": noise}))
+        problem = old.restated(observed, **({} if noise is UNCHANGED else {"noise": noise}))
         if problem.summary is not None and (problem.noise is None) != (old.noise is None):
             raise ValueError(
                 "With a summary, a run stores raw outputs if it has noise=, and summaries if it "
@@ -203,7 +204,7 @@ class EmulatedPosterior(DensityPosterior):
                 f"observed has {problem.summariser.size} summaries, but the simulations have "
                 f"{old.summariser.size}. Shape it like the first observation."
             )
-        if noise is _UNCHANGED and old.noise is not None:
+        if noise is UNCHANGED and old.noise is not None:
             problem = problem.in_order_of(old)  # the noise may go by position
         problem = problem.with_varying_length() if old.summariser.varying_length else problem
         learner = self._restart(problem)
@@ -237,7 +238,7 @@ class EmulatedPosterior(DensityPosterior):
     @cached_property
     @one_thread()
     def _normalisation(self) -> Normalisation:
-        likelihood, population = self._likelihood, self._population
+        likelihood = self._likelihood
         if DETERMINISTIC in self.warnings or likelihood is None:
             raise Unsupported(
                 "The simulator gives the same output every time, so the data have no density. "
@@ -250,8 +251,16 @@ class EmulatedPosterior(DensityPosterior):
                 f"{FEW_SUMMARIES} numbers; or state a structure, such as "
                 "lfi.EmulatedLikelihood(structure='smooth'), and reuse this run as simulations=."
             )
-        best = self._target.prior.snap(population.x[population.log_prob.argmax(), None])
-        return likelihood.normalisation(best)
+        return likelihood.normalisation(self._best_point)
+
+    @property
+    def _best_point(self) -> Tensor:
+        """A scaled point (1, d) of high density."""
+        population = self._population
+        return self._target.prior.snap(population.x[population.log_prob.argmax(), None])
+
+    def _log_normalising_constant(self) -> Evidence:
+        return log_normalising_constant(self._population, seeded(0))
 
     @cached_property
     def _log_likelihood_offset(self) -> float:
@@ -266,7 +275,7 @@ class EmulatedPosterior(DensityPosterior):
     @one_thread()
     def _evidence(self) -> EvidenceRecord:
         offset, variance, kinds = self._normalisation
-        value, monte_carlo = log_normalising_constant(self._population, seeded(0))
+        value, monte_carlo = self._log_normalising_constant()
         # To first order, the error in log Z is the posterior mean of that in the log-likelihood.
         if self._error_covariance is not None:
             variance += max(float(self._error_covariance.mean()), 0)
@@ -305,13 +314,7 @@ class EmulatedPosterior(DensityPosterior):
         problem, table = self._problem, self.simulations
         if problem.noise is None or table.labels is None or table is table.aligned():
             return problem.noise
-        alignment = problem.summariser.aligner(table.labels)
-        # A gap that the output lacks has no place of its own, so it shares a neighbour's.
-        placed = np.flatnonzero(~alignment.lacking)
-        neighbours = placed[
-            np.searchsorted(placed, range(len(alignment.left))).clip(max=len(placed) - 1)
-        ]
-        return problem.noise.on_outputs(problem.prior, table.labels, alignment.nearest[neighbours])
+        return whole_noise(problem, table.labels)
 
     @cached_property
     def _held_out(self) -> HeldOut | None:
@@ -404,4 +407,13 @@ class EmulatedPosterior(DensityPosterior):
             term.data.observed.numpy().reshape(shape),
             centres.numpy().reshape(shape),
             errors.numpy().reshape(shape),
+        )
+
+
+def checked_flag(noise: Any) -> None:
+    """Refuse a `noise` argument of `predict` that is a model, and not True or False."""
+    if not isinstance(noise, bool):
+        raise TypeError(
+            f"noise must be True or False; got {noise!r}. For other errors, use "
+            "posterior.condition(observed, noise=...)."
         )

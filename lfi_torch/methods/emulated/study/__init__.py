@@ -1,0 +1,1 @@
+"""The default method on a study: several experiments, and parameters that vary between them."""
