@@ -296,14 +296,14 @@ class SerialLeastSquares(ThroughOutputs):
     def __init__(self, noise: GaussianNoise, observed: Tensor, outputs: OutputMap) -> None:
         super().__init__(noise, observed, outputs)
         assert noise.timeline is not None
-        self._timeline, seen = noise.timeline, ~observed.isnan()
+        timeline, seen = noise.timeline, ~observed.isnan()
         table, self._constant = _regression(noise, observed, outputs)
-        chains = [self._timeline.chain(row, table.new_zeros(1, 1)) for row in seen]
+        chains = [timeline.chain(row, table.new_zeros(1, 1)) for row in seen]
         numbers = seen.flatten().cumsum(0).view_as(seen) - 1  # of each value's row in the table
         table = table[torch.cat([own[chain.entries] for own, chain in zip(numbers, chains)])]
         columns = torch.cat([chain.entries for chain in chains])
         follows = torch.cat([chain.follows for chain in chains])
-        steps = (self._timeline.times[columns] - self._timeline.times[columns.roll(1)]) * follows
+        steps = (timeline.times[columns] - timeline.times[columns.roll(1)]) * follows
         rho, sizes = (
             noise.bound_argument("correlation").of(columns),
             noise.variance_groups()[columns],
@@ -337,8 +337,7 @@ class SerialLeastSquares(ThroughOutputs):
     def _parts(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """ℓ (n,), and each reduced row's innovation, precision and share of the error before."""
         own, before = (self.noise.variances(self.theta, c) for c in (self._columns, self._before))
-        correlation = self._timeline.admissible(self._correlation(self.theta))
-        kept = carried(correlation, self._steps, self._steps > 0)
+        kept = carried(self._correlation(self.theta), self._steps, self._steps > 0)
         variances = own * innovation_variance(kept)
         weights, shares = (
             1 / variances[:, self._groups],

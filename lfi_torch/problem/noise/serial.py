@@ -70,11 +70,7 @@ class Timeline:
         """The chain through the entries `seen` (k,), with a `correlation` (n or 1, k or 1)."""
         entries = self.order[seen[self.order]]
         own = correlation if correlation.shape[1] == 1 else correlation[:, entries]
-        return Chain(entries, self.series[entries], self.times[entries], self.admissible(own))
-
-    def admissible(self, correlation: Tensor) -> Tensor:
-        """A `correlation` kept to what it can be, since a prior's far tails may reach beyond."""
-        return correlation.clamp(CORRELATION.low if self._whole_steps else 0, CORRELATION.high)
+        return Chain(entries, self.series[entries], self.times[entries], own)
 
     def checked(self, correlation: Argument, seen: Tensor, prior: Prior) -> Argument:
         """The `correlation`, filled in at the gaps, if it suits the entries `seen` (m, k)."""
@@ -108,7 +104,7 @@ class Timeline:
             )
         return shared
 
-    @cached_property
+    @property
     def _whole_steps(self) -> bool:
         steps = self.times[self.order].diff()[self.series[self.order].diff() == 0].nan_to_num()
         return torch.equal(steps, steps.round())
@@ -267,11 +263,17 @@ class Chain:
 
 def carried(correlation: Tensor, steps: Tensor, linked: Tensor) -> Tensor:
     """`correlation` to the power `steps` (s,) where entries are `linked` (s,), and else zero."""
+
+    def power(exponents: Tensor) -> Tensor:
+        # A prior's far tails may reach beyond what a correlation can be.
+        lowest = CORRELATION.low * (exponents == exponents.round()).to(exponents)
+        return correlation.clamp(max=CORRELATION.high).maximum(lowest).pow(exponents)
+
     steps = steps.where(linked & steps.isfinite(), 1.0)
     if correlation.shape[1] > 1:
-        return correlation.pow(steps) * linked
+        return power(steps) * linked
     distinct, which = steps.unique(return_inverse=True)  # most series have few
-    return correlation.pow(distinct)[:, which] * linked
+    return power(distinct)[:, which] * linked
 
 
 def innovation_variance(kept: Tensor) -> Tensor:
