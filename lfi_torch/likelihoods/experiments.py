@@ -21,8 +21,7 @@ from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.noise.joined import concatenate
 from lfi_torch.problem.prior import Prior
 
-_NOISE_DRAWS, _LEAST_NOISE_DRAWS = 64, 8  # among which the noise's own parameters are chosen
-_MOST_NOISE_VALUES = 2**22  # with many entries, fewer draws bound the cost
+_NOISE_DRAWS = 8  # for each of the noise's own parameters; they only set the emulator's units
 _OWN_QUANTILE = 10  # simulations, from which an experiment has its own measure of what is near
 
 
@@ -102,8 +101,7 @@ class ExperimentsTerm(MeasuredTerm):
     def _simulated_fits(self) -> tuple[Tensor, Tensor]:
         """How far (n,) each simulation's fit is below the best, and typical parameters (1, d)."""
         theta = self.data.theta
-        count = _MOST_NOISE_VALUES // self.data.outputs.numel() + _LEAST_NOISE_DRAWS
-        trials = self._noise_trials(min(count, _NOISE_DRAWS))
+        trials = self._noise_trials(_NOISE_DRAWS * min(len(self.noise.parameters), 4))
         totals = [self._fits_at(self._with_noise_of(t, theta)).amax(0).sum() for t in trials]
         theta = self._with_noise_of(trials[int(torch.stack(totals).argmax())], theta)
         self._every_fit = self._fits_at(theta)

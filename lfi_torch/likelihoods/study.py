@@ -21,6 +21,7 @@ from lfi_torch.posterior.smc import LogLikelihood, Target, tempered_smc
 from lfi_torch.problem.study import Study
 
 _DESIGN_EXPERIMENTS = 48  # chosen afresh in each round; more would cost time, and cover no more
+_ROWS_PER_PARTICLE = 2  # of a round's draws, which may share θ if their experiments differ
 _CHUNK_ROWS = 2**14  # at a time, to bound the memory
 _ANCHORS, _MOST_LATENTS = (
     200,
@@ -97,15 +98,15 @@ class StudyProduct(Product):
         which = experiments[order[:_DESIGN_EXPERIMENTS]]
         if study.hierarchy is None:
             centres = study.prior.to_scaled(self.prior.from_scaled(self.x)[:, : study.size])
-            x = tempered_smc(self.joint(log_likelihood, which), generator, centres, size, True).x
-            chosen = experiments[order[torch.randperm(size, generator=generator) % len(order)]]
-            return self.prior.to_scaled(study.rows(study.prior.from_scaled(x), chosen))
+            count = math.ceil(size / min(len(which), _ROWS_PER_PARTICLE))
+            x = tempered_smc(self.joint(log_likelihood, which), generator, centres, count, True).x
+            own = study.prior.from_scaled(x)[:, None].expand(-1, len(experiments), -1)
+            return self._some(study.rows(own, experiments), size, generator)
         each = self.by_experiment(log_likelihood, which)
         sampler = HierarchicalSampler(study.hierarchy, each, generator, len(which), size)
         sampler.warm_up(settle=False)
         parts = [sampler.step() for _ in range(math.ceil(size / sampler.chains / len(which)))]
-        rows = study.rows(torch.cat(parts), which).flatten(0, 1)
-        return self.prior.to_scaled(rows[torch.randperm(len(rows), generator=generator)[:size]])
+        return self._some(study.rows(torch.cat(parts), which), size, generator)
 
     def importance(self, log_weights: Tensor, x: Tensor) -> Tensor:
         """Weights (n,) that are normalised within each experiment, as their levels differ."""
@@ -174,6 +175,11 @@ class StudyProduct(Product):
             )
         )
         return Normalisation(sum(offsets), sum(variances), kinds[0] if len(set(kinds)) == 1 else "")
+
+    def _some(self, rows: Tensor, size: int, generator: Generator) -> Tensor:
+        """`size` of the `rows` (n, m, d) at random, scaled."""
+        chosen = torch.randperm(rows.shape[0] * rows.shape[1], generator=generator)[:size]
+        return self.prior.to_scaled(rows.flatten(0, 1)[chosen])
 
     def _total(self, value: Callable[[Term, Tensor], Tensor], x: Tensor) -> Tensor:
         return self._routed(value, self.prior.from_scaled(x), x.new_zeros(()))

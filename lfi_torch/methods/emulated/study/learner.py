@@ -30,7 +30,7 @@ from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Setting, TooFewSimulations
 
 _DESIGN_STREAM = 4  # of the run's random numbers, after those of the other learners
-_HIERARCHY_ROUNDS = 7  # at most, since each one samples the hierarchy
+_MOST_ROUNDS, _MOST_HIERARCHY_ROUNDS = 12, 7  # each one samples the whole study's posterior
 
 
 class StudyLearner(EmulatingLearner):
@@ -70,12 +70,13 @@ class StudyLearner(EmulatingLearner):
         )
 
     def acquisition_size(self, issued: int) -> int:
-        """As for one data set, but a hierarchy has fewer and larger rounds."""
+        """As for one data set, but with fewer and larger rounds."""
         size = super().acquisition_size(issued)
-        if self.study.hierarchy is None or self.method.batch_size:
+        if self.method.batch_size:
             return size
         left = (self.setting.horizon(issued, self.dimension) or issued) - self.initial
-        return max(size, math.ceil(left / _HIERARCHY_ROUNDS))
+        rounds = _MOST_ROUNDS if self.study.hierarchy is None else _MOST_HIERARCHY_ROUNDS
+        return max(size, math.ceil(left / rounds))
 
     def design(self, first: int, n: int, experiments: Sequence[int] | None = None) -> Tensor:
         """Space-filling rows, which take the emulators and `experiments` in turn."""
