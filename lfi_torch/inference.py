@@ -20,7 +20,6 @@ from lfi_torch.posterior.stored import StoredPosterior
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels
 from lfi_torch.problem.matching import OutputMismatch
-from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.roster import Roster
 from lfi_torch.problem.simulation_files import holds_a_result, read_table
@@ -380,18 +379,36 @@ def load(directory: PathLike) -> StoredPosterior:
 
 def read_simulations(
     source: PathLike,
-    prior: Prior,
+    problem: Problem,
     columns: Sequence[str] | None = None,
     *,
     usual_order: Sequence[str] = (),
     most: int | None = None,
+    index: Sequence[str] | None = None,
+    by: Sequence[str] = (),
 ) -> Simulations:
     """The simulations in a table, a run or a saved posterior. See `read_table` for the options."""
     path = Path(source).expanduser()
     if holds_a_result(path):
         return load(path).simulations
-    contents = read_table(path, prior.names, columns, list(prior.fixed), usual_order, most)
+    prior, conditions = problem.prior, {}
+    if (study := problem.study) is not None:
+        prior, usual_order = study.own, named_values(*study.summariser.each)
+        conditions = {"by": by, "inputs": list(study.roster.inputs[0])}
+    optional = list(prior.fixed)
+    contents = read_table(
+        path, prior.names, columns, optional, usual_order, most, index, **conditions
+    )
     return Simulations.from_contents(contents)
+
+
+def named_values(*summarisers: Summariser | None) -> list[str]:
+    """The names of the observed values, in those of the data sets where each has its own."""
+    names: list[str] = []
+    for summariser in filter(None, summarisers):
+        keys = {} if summariser.stored_labels is None else summariser.stored_labels.by_key()
+        names += map(str, keys if len(keys) == summariser.size else ())
+    return list(dict.fromkeys(names))
 
 
 def checked_method(problem: Problem, method: Method | None) -> Method:
@@ -417,11 +434,8 @@ def _given(
     if simulations is None:
         return None
     if isinstance(simulations, str | os.PathLike):
-        labels, most = problem.summariser.stored_labels, method.capabilities.most_simulations
-        keys = {} if labels is None else labels.by_key()
-        order = [str(key) for key in keys] if len(keys) == problem.summariser.size else []
-        prior = problem.prior if problem.study is None else problem.study.own
-        simulations = read_simulations(simulations, prior, usual_order=order, most=most)
+        order, most = named_values(problem.summariser), method.capabilities.most_simulations
+        simulations = read_simulations(simulations, problem, usual_order=order, most=most)
     if not isinstance(simulations, Simulations):
         raise TypeError(
             f"simulations must be lfi.Simulations(theta, summaries), or the path of a CSV file "

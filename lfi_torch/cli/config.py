@@ -22,7 +22,7 @@ _KEYS: dict[str, tuple[Any, Any, str]] = {
     "prior": (
         dict | None,
         None,
-        "name: a scipy distribution, as in norm(0, 1); or a fixed value",
+        "name: a scipy distribution, as in norm(0, 1); a fixed value; or Varying(...)",
     ),
     "observed": (
         list | dict | float | str | None,
@@ -34,6 +34,13 @@ _KEYS: dict[str, tuple[Any, Any, str]] = {
         list[str] | str | None,
         None,
         "the columns that label rows; by default times and text",
+    ),
+    "by": (list[str] | str | None, None, "the columns that name each observed row's experiment"),
+    "inputs": (list[str] | str | None, None, "with by, the columns that the simulator takes"),
+    "experiments": (
+        dict | None,
+        None,
+        "in place of observed, name: {observed, inputs, noise, columns, index}",
     ),
     "align": (str | None, None, "for labels that the output lacks: labels, interpolate, position"),
     "iid": (bool, False, "whether the rows of observed are independent outputs"),
@@ -122,7 +129,8 @@ def parse_config(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
         start = Path.cwd() if f"--{name}" in flags else config.base
         if isinstance(config[name], str) or name in ("template", "copy"):
             config[name] = _from_folder(start, config[name])
-    config.index = [config.index] if isinstance(config.index, str) else config.index
+    for name in ("index", "by", "inputs"):
+        config[name] = [config[name]] if isinstance(config[name], str) else config[name]
     config.directory = config.directory or default_directory(source)
     if str(config.base) not in sys.path:
         sys.path.append(str(config.base))

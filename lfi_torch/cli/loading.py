@@ -24,7 +24,7 @@ class _Loader(yaml.SafeLoader):
                 )
             seen.add(name.value)
             name.tag = _TEXT
-            listed = name.value in ("columns", "index") and value.id == "sequence"
+            listed = name.value in ("columns", "index", "by", "inputs") and value.id == "sequence"
             for item in value.value if listed else []:
                 item.tag = _TEXT
         return super().construct_mapping(node, deep)

@@ -104,6 +104,15 @@ def noise_by_key(texts: dict[str, NoiseText], observed: Observed) -> dict[Any, A
     }
 
 
+def has_key(name: str, observed: Observed) -> bool:
+    """Whether `noise_by_key` finds the key `name` in these data."""
+    try:
+        _cells_of(name, observed)
+    except ValueError:
+        return False
+    return True
+
+
 def _cells_of(name: str, observed: Observed) -> tuple[Any, Any]:
     """The observed table's own spelling of the key `name`, and the rows and columns under it."""
     if not observed.is_table:

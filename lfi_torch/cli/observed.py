@@ -11,7 +11,8 @@ from jsonargparse import Namespace
 
 from lfi_torch.problem.naming import OutputNaming
 from lfi_torch.tables.keys import index_of, is_time_name, key_columns
-from lfi_torch.tables.reading import Observations, read_observations
+from lfi_torch.tables.reading import read_observations
+from lfi_torch.tables.table import Table, named_in_errors
 from lfi_torch.tables.text import key
 
 
@@ -46,6 +47,16 @@ class Observed:
     def named(self) -> bool:
         """Whether it is a table with a name over each column."""
         return self.is_table and all(self.header)
+
+    def rows(self, rows: np.ndarray) -> "Observed":
+        """These `rows` of a table."""
+        return replace(
+            self,
+            values=self.values[rows],
+            others={name: values[rows] for name, values in self.others.items()},
+            censored=None if self.censored is None else self.censored[rows],
+            index=None if self.index is None else self.index[rows],
+        )
 
     def data(self, iid: bool, keyed: bool) -> Any:
         """What `Problem` takes. If the noise is `keyed` by column, they keep their names."""
@@ -102,27 +113,29 @@ def readings_of(
     bare = Observed(found.values, found.header, found.others, found.censored)
     if found.table is None or config.iid or config.index == []:
         return [bare]
-    try:
-        labelled = _labelled(bare, found, config)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
+    with named_in_errors(path):
+        labelled = _labelled(bare, found.table, config)
     return [bare] if labelled is None else [bare, labelled]
 
 
-def _labelled(bare: Observed, found: Observations, config: Namespace) -> Observed | None:
-    table = found.table
-    assert table is not None
+def _labelled(bare: Observed, table: Table, config: Namespace) -> Observed | None:
     if config.index:
         keys = table.columns(config.index)
     else:
-        keys = key_columns(table, table.columns([*(config.columns or []), *found.others]))
+        keys = key_columns(table, table.columns([*(config.columns or []), *bare.others]))
         if {key(table.header[i]) for i in keys} >= set(map(key, bare.header)) and bare.named:
             keys = [i for i in keys if table.header[i] not in bare.header]  # the times are the data
+    times_are_data = len(bare.values) > 1 and any(map(is_time_name, bare.header))
+    if not keys and (not bare.named or len(bare.header) == 1 or times_are_data):
+        return None
+    labelled = with_labels(bare, table, keys)
+    return labelled if config.index or config.columns else replace(labelled, layout=bare.header)
+
+
+def with_labels(bare: Observed, table: Table, keys: list[int]) -> Observed:
+    """The `bare` reading of a `table`, with its rows labelled by the columns `keys`."""
     labels = [table.header[i] for i in keys]
     kept = [i for i, name in enumerate(bare.header) if not name or name not in labels]
-    times_are_data = len(bare.values) > 1 and any(map(is_time_name, bare.header))
-    if not keys and (not bare.named or len(kept) == 1 or times_are_data):
-        return None
     numeric = [name for i, name in enumerate(table.header) if name and not table.is_text(i)]
     return replace(
         bare,
@@ -131,9 +144,7 @@ def _labelled(bare: Observed, found: Observations, config: Namespace) -> Observe
         censored=None if bare.censored is None else bare.censored[:, kept],
         labelled=True,
         index=index_of(table, keys) if keys else None,
-        layout=[name for name in numeric if name in (*labels, *bare.header)]
-        if config.index or config.columns
-        else bare.header,
+        layout=[name for name in numeric if name in (*labels, *bare.header)],
     )
 
 

@@ -1,6 +1,7 @@
 """From a config to the problem that it states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
@@ -8,17 +9,19 @@ from typing import Any
 
 import numpy as np
 from jsonargparse import Namespace
+from scipy import stats
 
-from lfi_torch.cli.noise import NoiseText, noise_by_key
+from lfi_torch.cli.noise import NoiseText, has_key, noise_by_key
 from lfi_torch.cli.observed import Observed, readings_of
 from lfi_torch.cli.priors import parse_distribution
-from lfi_torch.inference import load
+from lfi_torch.cli.studies import Stated, is_study, listed_experiments, tabled_experiments
+from lfi_torch.inference import named_values, read_simulations
 from lfi_torch.methods.emulated.method import MAX_DRAWS, EmulatedLikelihood
 from lfi_torch.problem.command import Command
+from lfi_torch.problem.experiments import Experiment, Varying
 from lfi_torch.problem.labels import is_labelled
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
-from lfi_torch.problem.simulation_files import holds_a_result, read_table
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Reparameterized
 from lfi_torch.problem.summaries import MAX_SUMMARIES
@@ -34,11 +37,18 @@ def build_problem(config: Namespace, simulator: bool) -> Problem:
     An observed table keeps its labels, unless the rest of the config or its stored run fits only
     the bare numbers.
     """
-    for name in ("prior", "observed"):
+    for name in ("prior", "observed")[: 1 if config.experiments is not None else 2]:
         if config[name] is None:
             raise ValueError(f"The config has no {name}. Add it, or pass --{name}.")
-    prior = Prior({name: parse_distribution(name, text) for name, text in config.prior.items()})
-    function = _simulator(config) if simulator else _tensor_simulator(config)
+    parts = {name: parse_distribution(name, text) for name, text in config.prior.items()}
+    if is_study(config):
+        return _study(config, parts, _simulator(config) if simulator else _tensor_simulator(config))
+    if varying := [name for name, part in parts.items() if isinstance(part, Varying)]:
+        raise ValueError(
+            f"{varying[0]} is Varying, but the config has no experiments. Name their column of "
+            "observed as by, or list them as experiments."
+        )
+    prior, function = Prior(parts), _simulator(config) if simulator else _tensor_simulator(config)
     texts, stored = _noise_texts(config), _stored_problem(config.directory)
     built, errors = [], []
     for observed in _readings(config, prior, texts, isinstance(function, Reparameterized)):
@@ -64,20 +74,17 @@ def old_simulations(
     if (path := config.simulations) is None:
         return None
     raw = not config.summary or config.noise
-    if holds_a_result(path):
-        table = load(path).simulations
-    else:
-        read = partial(
-            read_table,
-            path,
-            problem.prior.names,
-            optional=list(problem.prior.fixed),
-            usual_order=config.observed_columns if raw else (),
-            most=(method or EmulatedLikelihood).capabilities.most_simulations,
-            index=config.index,
-        )
-        table = Simulations.from_contents(by_columns(read, config if raw else None))
-    return _without_times(table, config.reading) if raw else table
+    read = partial(
+        read_simulations,
+        path,
+        problem,
+        usual_order=config.observed_columns if raw else (),
+        most=(method or EmulatedLikelihood).capabilities.most_simulations,
+        index=config.index,
+        by=config.by or (),
+    )
+    table: Simulations = by_columns(read, config if raw else None)
+    return _without_times(table, config.reading) if raw and problem.study is None else table
 
 
 def by_columns(read: Callable[[Any], Any], config: Namespace | None) -> Any:
@@ -92,7 +99,7 @@ def by_columns(read: Callable[[Any], Any], config: Namespace | None) -> Any:
     except MissingColumns:
         if config.columns is None or config.iid or not config.reading.is_table:
             raise
-        if len(config.reading.values) == 1:
+        if len(config.reading.values) == 1 and config.reading.index is None:
             raise
     return read(None)
 
@@ -119,7 +126,7 @@ def _noise_texts(config: Namespace) -> dict[Any, NoiseText]:
     stated = config.noise
     if isinstance(stated, dict):
         return {str(name): NoiseText.parse(text, config.base) for name, text in stated.items()}
-    if stated is None or (":" in stated and "(" not in stated):
+    if stated is None or (":" in str(stated) and "(" not in stated):
         return {}
     return {None: NoiseText.parse(stated, config.base)}
 
@@ -128,11 +135,23 @@ def _readings(
     config: Namespace, prior: Prior, texts: dict[Any, NoiseText], on_tensors: bool
 ) -> list[Observed]:
     """The ways to read the data, with the likeliest first."""
+    bare, *labelled = _read(partial(readings_of, most=_most_rows(config)), config, prior, texts)
+    if labelled and (config.index or config.align or isinstance(config.noise, dict)):
+        return labelled
+    # A user's functions were written for the bare array, with any column of times in it.
+    functions = on_tensors or config.distance or (config.noise and not texts)
+    narrower = labelled and labelled[0].header != bare.header
+    return [bare, *labelled] if config.summary or (functions and narrower) else [*labelled, bare]
+
+
+def _read(
+    reader: Callable[..., Any], config: Namespace, prior: Prior, texts: dict[Any, NoiseText]
+) -> Any:
+    """What the `reader` makes of the observed data, with the columns that the noise needs."""
     parameters = [*prior.signature.names, *prior.signature.arrays]
     names = list(dict.fromkeys(n for text in texts.values() for n in text.columns(parameters)))
-    censored = any(text.censors for text in texts.values())
     try:
-        bare, *labelled = readings_of(config, names, censored, _most_rows(config))
+        return reader(config, names, any(text.censors for text in texts.values()))
     except TooManyRows as error:
         raise ValueError(f"{error} Reduce the data with a summary, or use AVO.") from None
     except MissingValue as error:
@@ -145,32 +164,78 @@ def _readings(
             f"noise names {names}, which the prior does not have, so they must be columns of the "
             f"observed table. {error}"
         ) from None
-    if labelled and (config.index or config.align or isinstance(config.noise, dict)):
-        return labelled
-    # A user's functions were written for the bare array, with any column of times in it.
-    functions = on_tensors or config.distance or (config.noise and not texts)
-    narrower = labelled and labelled[0].header != bare.header
-    return [bare, *labelled] if config.summary or (functions and narrower) else [*labelled, bare]
 
 
 def _problem(
     config: Namespace, prior: Prior, simulator: Any, observed: Observed, texts: dict[Any, NoiseText]
 ) -> Problem:
-    if None in texts:
-        noise = texts[None].build(observed, _output_columns(observed, config.iid))
-    else:
-        noise = noise_by_key(texts, observed) if texts else _imported(config, "noise")
-    problem = Problem(
-        prior,
-        simulator,
-        observed.data(config.iid, keyed=isinstance(noise, dict)),
-        summary=_imported(config, "summary"),
-        distance=_imported(config, "distance"),
-        iid=config.iid,
-        noise=noise,
-        skip_missing=config.skip_missing,
-        align=config.align,
+    noise = _noise(config, observed, texts)
+    data = observed.data(config.iid, keyed=isinstance(noise, dict))
+    problem = Problem(prior, simulator, data, noise=noise, **_options(config))
+    return _named(problem, config, simulator, observed)
+
+
+def _study(config: Namespace, parts: dict[str, Any], simulator: Any) -> Problem:
+    # Only its names matter: they tell the noise's parameters from its columns.
+    prior = Prior({k: stats.norm() if isinstance(p, Varying) else p for k, p in parts.items()})
+    shared, stated = _noise_texts(config), {}
+    if config.by:
+        stated = _read(tabled_experiments, config, prior, shared)
+    for name, own in () if config.by else listed_experiments(config):
+        with _in_experiment(name):
+            on_tensors = isinstance(simulator, Reparameterized)
+            empty = own.observed is None
+            observed = None if empty else _readings(own, prior, _noise_texts(own), on_tensors)[0]
+        stated[name] = Stated(observed, own.inputs, own)
+    readings = [one.observed for one in stated.values() if one.observed]
+    known = {k for k in shared if k is not None and any(has_key(k, one) for one in readings)}
+    experiments = {}
+    for name, (observed, inputs, own) in stated.items():
+        with _in_experiment(name):
+            data = noise = None
+            if observed is not None:
+                texts = shared if own.noise == config.noise else _noise_texts(own)
+                # An experiment need not have measured all that the others have.
+                texts = {
+                    k: t for k, t in texts.items() if k not in known or has_key(k, observed)
+                } or texts
+                noise = _noise(own, observed, texts)
+                data = observed.data(False, keyed=isinstance(noise, dict))
+            experiments[name] = Experiment(data, inputs=inputs, noise=noise)
+    gaps = config.skip_missing or bool(config.by)
+    problem = Problem(parts, simulator, experiments, **_options(config) | {"skip_missing": gaps})
+    assert problem.study is not None
+    each = tuple(
+        own and one.observed and _named(own, one.config, simulator, one.observed).summariser
+        for own, one in zip(problem.study.problems, stated.values())
     )
+    problem.study = problem.study.with_summariser(each=each)
+    problem.summariser = problem.study.summariser
+    config.observed_columns, config.reading = named_values(*each), readings[0]
+    return problem
+
+
+@contextmanager
+def _in_experiment(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, TypeError, ValueError) as error:
+        raise ValueError(f"In the experiment {name!r}: {error}") from error
+
+
+def _options(config: Namespace) -> dict[str, Any]:
+    functions = {name: _imported(config, name) for name in ("summary", "distance")}
+    return functions | {name: config[name] for name in ("iid", "skip_missing", "align")}
+
+
+def _noise(config: Namespace, observed: Observed, texts: dict[Any, NoiseText]) -> Any:
+    if None in texts:
+        return texts[None].build(observed, _output_columns(observed, config.iid))
+    return noise_by_key(texts, observed) if texts else _imported(config, "noise")
+
+
+def _named(problem: Problem, config: Namespace, simulator: Any, observed: Observed) -> Problem:
+    """`problem`, whose outputs get the names of the `observed` table's columns."""
     if observed.named and len(observed.header) > 1 and not is_labelled(problem.observed):
         problem = problem.with_header(observed.header)
     if isinstance(simulator, Reparameterized):

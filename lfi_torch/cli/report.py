@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import lfi_torch as lfi
 from lfi_torch.running.store import Store
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _TARGET = "a run's directory, for its stored posterior; or its config, to bring that up to date"
 _CONFIG_SUFFIXES = ".yaml", ".yml"
+_MOST_NAMED = 8  # of a study's experiments
 _WAIT_SECONDS = 5.0  # for another command, such as a brief `tell`, to release the run
 
 
@@ -31,9 +32,17 @@ def status(arguments: Sequence[str]) -> None:
     ):
         facts, (issued, finished, failed), error = store.facts(), store.counts(), store.last_error()
     given, posterior = facts["given"]["count"], facts.get("posterior")
+    roster = facts["problem"].get("study", {}).get("roster")
     lines = {
         "method": facts["method"]["name"],
-        "parameters": ", ".join(facts["problem"]["names"]),
+        "parameters": ", ".join(roster["parameters"] if roster else facts["problem"]["names"]),
+    }
+    if roster:
+        names = roster["names"]
+        shown = "; ".join(names[:_MOST_NAMED]) + "; ..." * (len(names) > _MOST_NAMED)
+        lines["experiments"] = f"{len(names)} ({shown})"
+        lines["inputs"] = ", ".join(roster["inputs"][0]) or "none"
+    lines |= {
         "budget": facts.get("budget", "none"),
         "given": given,
         "finished": finished - given,
@@ -58,12 +67,19 @@ def plot(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(prog="lfi plot", description="Draw a run's posterior.")
     parser.add_argument("run", type=Path, help=_TARGET)
     parser.add_argument("-o", "--file", default="posterior.png", help="the image to write")
-    parser.add_argument(
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument(
         "--outputs", action="store_true", help="draw the data over the model's outputs instead"
     )
+    instead.add_argument("--residuals", action="store_true", help="draw the residuals instead")
     chosen, others = parser.parse_known_args(arguments)
-    posterior = _posterior(parser, chosen, others, refit=chosen.outputs)
-    figure = lfi.plots.outputs(posterior) if chosen.outputs else posterior.plot()
+    posterior = _posterior(parser, chosen, others, refit=chosen.outputs or chosen.residuals)
+    if chosen.outputs and posterior.simulations.experiments:
+        raise ValueError("A study has no one set of outputs to draw. Use --residuals.")
+    if chosen.residuals:
+        figure = lfi.plots.residuals(posterior)
+    else:
+        figure = lfi.plots.outputs(posterior) if chosen.outputs else posterior.plot()
     figure.savefig(chosen.file, dpi=150)
     print(f"Saved {chosen.file}")
 
@@ -77,17 +93,54 @@ def predict(arguments: Sequence[str]) -> None:
     parser.add_argument("-n", "--count", type=int, default=1000, help="how many")
     parser.add_argument("-o", "--file", type=Path, help="a file to write them to")
     parser.add_argument("--no-noise", action="store_true", help="leave out measurement error")
+    parser.add_argument("--experiment", help="in a study, the experiment to repeat")
+    parser.add_argument(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an input of a new experiment, or a changed one of --experiment; may be repeated",
+    )
     chosen, others = parser.parse_known_args(arguments)
     from lfi_torch.tables.text import replaced, write_table
 
+    if faulty := [word for word in chosen.input if "=" not in word]:
+        raise ValueError(f"--input takes NAME=VALUE, as in dose=4; got {faulty[0]!r}.")
     posterior = _posterior(parser, chosen, others, refit=True)
-    draws = posterior.predict(chosen.count, noise=not chosen.no_noise, seed=0)
+    table, options = posterior.simulations, {}
+    labels = None if table is table.aligned() else table.labels  # if they are not the data's
+    if hasattr(posterior, "experiments"):
+        options, labels = _experiment(posterior, chosen)
+    elif (chosen.experiment or chosen.input) and not table.experiments:
+        raise ValueError("--experiment and --input need a study, but this run has one data set.")
+    draws = posterior.predict(chosen.count, noise=not chosen.no_noise, seed=0, **options)
     rows = draws.reshape(len(draws), -1).tolist()
-    table, header = posterior.simulations, [f"y{j + 1}" for j in range(len(rows[0]))]
-    if table is not table.aligned() and table.labels is not None:  # they are not the data's
-        header = _value_names(table.labels)
+    header = _value_names(labels) if labels else [f"y{j + 1}" for j in range(len(rows[0]))]
     with replaced(chosen.file) if chosen.file else nullcontext(sys.stdout) as file:
         write_table(file, header, rows)
+
+
+def _experiment(
+    posterior: Any, chosen: argparse.Namespace
+) -> tuple[dict[str, Any], "Labels | None"]:
+    """The arguments of a study's `predict`, and the labels of its draws if they have any."""
+    from lfi_torch.posterior.report import listed
+    from lfi_torch.tables.numbers import readings
+
+    roster, name = posterior._study.roster, chosen.experiment
+    inputs = {
+        key: readings(text).get(".", text) if key in roster.numeric and "," not in text else text
+        for key, _, text in (word.partition("=") for word in chosen.input)
+    }
+    if name not in roster.names and (name or (not inputs and len(roster.names) > 1)):
+        raise ValueError(
+            f"Give --experiment one of {listed(roster.names)}; or, for a new experiment, give each "
+            "input as --input NAME=VALUE."
+        )
+    placed = roster.placed(name or (None if inputs else roster.names[0]), inputs)
+    labels = placed and posterior._predictor.labels(placed[1])
+    options = {"experiment": name, "inputs": inputs or None}
+    return options, labels if labels and labels.present else None
 
 
 def _value_names(labels: "Labels") -> list[str]:

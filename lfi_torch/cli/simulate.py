@@ -1,5 +1,6 @@
 """The subcommands that add simulations to a run: run, ask and tell."""
 
+import json
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -56,18 +57,35 @@ def ask(arguments: Sequence[str]) -> None:
     from lfi_torch.cli.problems import build_problem
     from lfi_torch.problem.command import program_seed
     from lfi_torch.running.job import simulation_rng
+    from lfi_torch.tables.conditions import EXPERIMENT
     from lfi_torch.tables.text import key, write_table
 
-    if taken := {"id", "seed", "error"} & set(map(key, config.prior or [])):
-        raise ValueError(f"ask and tell have columns called {taken}: rename those parameters.")
     problem = build_problem(config, simulator=False)
+    study, own = problem.study, ["id", "seed", "error"]
+    names = (problem.prior if study is None else study.own).signature.names
+    inputs = [] if study is None else list(study.experiments[study.names[0]].inputs)
+    conditions = [] if study is None else [EXPERIMENT, *inputs]
+    if taken := {*own, *conditions[:1]} & set(map(key, [*config.prior, *inputs])):
+        raise ValueError(
+            f"ask and tell have columns called {taken}: rename those parameters or inputs."
+        )
     with open_run(config, problem=problem) as by_hand:
         ids, theta = by_hand.pending() if config.pending else by_hand.ask(config.count)
         if not len(ids) and not config.pending:
             print(f"lfi: nothing to run: {_why_none(by_hand, config.budget)}", file=sys.stderr)
         seeds = [program_seed(simulation_rng(by_hand.seed, index)) for index in ids.tolist()]
-    rows = [[index, seed, *row] for index, seed, row in zip(ids, seeds, theta)]
-    write_table(sys.stdout, ["id", "seed", *problem.prior.signature.names], rows)
+        rows = [[index, seed, *row] for index, seed, row in zip(ids, seeds, theta)]
+        if study is not None:
+            for row, name, values in zip(rows, by_hand.experiments(ids), by_hand.inputs(ids)):
+                row += [name, *(_cell(values[column]) for column in inputs)]
+    write_table(sys.stdout, ["id", "seed", *names, *conditions], rows)
+
+
+def _cell(value: Any) -> Any:
+    """An input as it is, if it is a number or text; otherwise as JSON."""
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        return value
+    return json.dumps(value, default=str)
 
 
 def tell(arguments: Sequence[str]) -> None:
@@ -82,14 +100,17 @@ def tell(arguments: Sequence[str]) -> None:
     )
     config = parse_config(parser, arguments)
     from lfi_torch.cli.problems import build_problem
-    from lfi_torch.cli.results import folder_results, table_results
+    from lfi_torch.cli.results import folder_results, table_results, told_runs
 
     problem, source = build_problem(config, simulator=False), Path(config.results)
     if (build_method(config.method) or lfi.EmulatedLikelihood()).takes_varying_length(problem):
         problem = problem.with_varying_length()
-    told = None if source.is_dir() else table_results(source, problem, config)
+    runs = None if source.is_dir() else told_runs(source, problem, config)
     with open_run(config, problem=problem) as by_hand:
-        told = told or folder_results(source, problem, by_hand.pending()[0].tolist(), config.output)
+        if runs is None:
+            told = folder_results(source, problem, by_hand, config.output)
+        else:
+            told = table_results(runs, problem, by_hand)
         by_hand.tell(*told)
         print(f"Recorded {len(told[0])}; {len(by_hand.pending()[0])} still pending.")
 

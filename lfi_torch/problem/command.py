@@ -8,6 +8,8 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -45,7 +47,8 @@ class Command(Simulator):
 
     `{beta}` stands for that parameter's value, `{beta:10.4f}` for it in that format, and `{seed}`
     for an integer; `{{beta}}` gives the text `{beta}`. The program prints its numbers, separated
-    by spaces, commas or lines, under an optional header; or `output` says where they are.
+    by spaces, commas or lines, under an optional header; or `output` says where they are. In a
+    study, each input has a placeholder too.
 
     Args:
         command: such as "./model --beta {beta} --seed {seed}", or a list of arguments. The
@@ -102,15 +105,47 @@ class Command(Simulator):
         self.label = "\n".join([shlex.join(words), *self.files.values(), *rules])
 
     def check(self, names: Sequence[str]) -> None:
-        """Refuse placeholders that are not among the `names` of the parameters and any inputs."""
-        if "seed" in names:
-            raise ValueError("A Command gets its random seed as {seed}: rename that parameter.")
+        """Refuse a placeholder that is none of the `names` or inputs, and an unused input."""
+        known = {*names, *self.inputs}
+        if "seed" in known:
+            kind = "parameter" if "seed" in names else "input"
+            raise ValueError(f"A Command gets its random seed as {{seed}}: rename that {kind}.")
         used = {field.name for field in self._fields(names)}
-        if unknown := sorted(word for word in used - {*names, "seed"} if word.isidentifier()):
+        if unknown := sorted(word for word in used - known - {"seed"} if word.isidentifier()):
+            inputs = f" and the inputs are {list(self.inputs)}" * bool(self.inputs)
             raise ValueError(
                 f"command or template has the placeholders {unknown}, but the parameters are "
-                f"{list(names)}. Correct the name, or double the braces to keep them as text."
+                f"{list(names)}{inputs}. Correct the name, or double the braces to keep them as "
+                "text."
             )
+        if unused := [name for name in self.inputs if name not in used]:
+            raise ValueError(
+                f"command never passes the input {unused[0]!r} to the program: add "
+                f"{{{unused[0]}}} to it or to a template, or leave that input out."
+            )
+
+    def check_inputs(self, experiments: Mapping[str, Mapping[str, Any]]) -> None:
+        """Refuse an input that is neither a number nor text, or that its format cannot hold."""
+        fields = [field for field in dict.fromkeys(self._fields(())) if field.name in self.inputs]
+        for (name, inputs), field in product(experiments.items(), fields):
+            value, which = inputs[field.name], f"input {field.name!r} of the experiment {name!r}"
+            if not isinstance(value, str) and np.asarray(value, object).ndim == 0:
+                value = np.asarray(value).item()
+            if isinstance(value, bool) or not isinstance(value, str | Real):
+                raise TypeError(
+                    f"The {which} is {value!r:.60}, but a program takes only numbers and text. "
+                    "Put a word in quotes; for a table, give the name of a file among `copy`."
+                )
+            try:
+                written = field.text(value)
+            except ValueError as error:
+                raise ValueError(f"The {which} does not fit {field}: {error}") from None
+            text = isinstance(value, str)
+            if not (value in written if text else np.isclose(float(written), value, 1e-4, 0)):
+                raise ValueError(
+                    f"The {which} is {value}, which {field} writes as {written.strip()}. Give "
+                    "that format more room."
+                )
 
     def suited_to(self, prior: Any, in_noise: Sequence[int] | None) -> Self:
         """Refuse a parameter that nothing uses, and a format that cannot hold a prior's values."""
@@ -151,7 +186,7 @@ class Command(Simulator):
 
     def _fields(self, names: Sequence[str]) -> list[Field]:
         texts = [*self.arguments[1:], *self.files.values()]
-        return [field for text in texts for field in fields_in(text, set(names))]
+        return [field for text in texts for field in fields_in(text, {*names, *self.inputs})]
 
     def _written(self) -> set[str]:
         return {

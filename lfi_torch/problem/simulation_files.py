@@ -14,10 +14,12 @@ import numpy as np
 
 from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.labels import Labels, is_labelled
+from lfi_torch.tables.conditions import EXPERIMENT
 from lfi_torch.tables.formats import Text
 from lfi_torch.tables.runs import (
     MOST_LONG_ROWS,
     Choice,
+    Runs,
     runs_in_arrays,
     runs_in_table,
     table_of_runs,
@@ -55,16 +57,26 @@ def holds_a_result(path: Path) -> bool:
 def write_csv(path: str | os.PathLike[str], contents: Contents) -> None:
     """Write the table that `Simulations.to_csv` describes."""
     theta, summaries, names, errors, about = contents
-    taken, stem = list(map(key, names)), _STEM
-    while any(re.fullmatch(rf"{stem}(\d+|notes)", name) for name in taken):
+    about = dict(about)
+    study, forms = _study_columns(about, names), about.pop("form", None)
+    taken, stem = list(map(key, [*names, *study])), _STEM
+    while any(re.fullmatch(rf"{stem}(\d+|notes|form)", name) for name in taken):
         stem += "_"
-    if any(name == "error" or name.startswith(_STEM) for name in taken):
+    if study or any(name == "error" or name.startswith(_STEM) for name in taken):
         about = {**about, "names": list(names)}
-    header = [*names, *(f"{stem}{j}" for j in range(summaries.shape[1]))]
-    rows = np.hstack([theta, summaries]).tolist()
+    header = [*names, *study, *(f"{stem}{j}" for j in range(summaries.shape[1]))]
+    rows = [
+        [*parameters, *conditions, *values]
+        for parameters, values, *conditions in zip(
+            theta.tolist(), summaries.tolist(), *study.values()
+        )
+    ]
     if "error" not in taken:
         header.append("error")
         rows = [[*row, errors.get(i, "")] for i, row in enumerate(rows)]
+    if forms is not None:  # in each row, so that the rows may be sorted
+        header.append(f"{stem}form")
+        rows, about["form column"] = [[*row, form] for row, form in zip(rows, forms)], header[-1]
     if rows and about:
         text = json.dumps(about)
         size = max(_LONGEST_CELL, len(text) // len(rows) + 1)
@@ -75,6 +87,25 @@ def write_csv(path: str | os.PathLike[str], contents: Contents) -> None:
         write_table(file, header, rows)
 
 
+def _study_columns(about: dict[str, Any], names: Sequence[str]) -> dict[str, list[Any]]:
+    """Take each row's experiment and inputs out of `about`, and leave there how to read them."""
+    experiments, inputs = about.pop("experiments", None), about.pop("inputs", {})
+    by = EXPERIMENT
+    while by in map(key, [*names, *inputs]):
+        by += "_"
+    columns = ({} if experiments is None else {by: experiments}) | inputs
+    if columns:
+        texts = {name: {v for v in own if isinstance(v, str)} for name, own in columns.items()}
+        spaced = sorted(text for own in texts.values() for text in own if _as_read(text) != text)
+        about["study"] = {"by": None if experiments is None else by, "inputs": list(inputs)}
+        about["study"] |= {"texts": [name for name in texts if texts[name]], "spaced": spaced}
+    return columns
+
+
+def _as_read(text: str) -> str:
+    return re.sub(r"\r\n?", "\n", text).strip()
+
+
 def read_table(
     path: str | os.PathLike[str],
     names: Sequence[str] | None,
@@ -83,6 +114,8 @@ def read_table(
     usual_order: Sequence[str] = (),
     most: int | None = None,
     index: Sequence[str] | None = None,
+    by: Sequence[str] | None = None,
+    inputs: Sequence[str] = (),
 ) -> Contents:
     """The simulations in a file, as `Simulations.from_csv` describes.
 
@@ -91,28 +124,65 @@ def read_table(
         usual_order: the summaries' columns, if the table has them all.
         most: the largest number of simulations to take.
         index: the columns that label the rows of one simulation, in a long table.
+        by: in a study, the columns that name the experiment if none is called `experiment`.
+        inputs: a study's, for which the table may have columns.
     """
-    choice = Choice(names or [], optional, (), columns, usual_order, index)
+    choice = Choice(names or [], optional, (), columns, usual_order, index, by, inputs)
     about: dict[str, Any] = {}
     with opened_file(path, choice.names, MOST_LONG_ROWS) as content:
         if isinstance(content, Text | Table):
             table = _table(content, choice, most)
             about = _annotations(table)
             if names is None:
-                choice = replace(choice, names=about.get("names") or _other_names(table, columns))
+                others = _other_names(table, [*(columns or []), *(by or []), *inputs])
+                choice = replace(choice, names=about.get("names") or others)
+            if "study" in about:
+                return _written_study(table, choice, about)
             runs = runs_in_table(table, choice)
         else:
             runs = runs_in_arrays(content, choice)
+    if columns is not None:
+        about.pop("labels", None)
+    if is_labelled(runs.example):
+        about["labels"] = Labels.of(runs.example, "simulations").to_json()
+    if runs.experiments or runs.conditions or runs.each:
+        about |= {"experiments": runs.experiments, "inputs": dict(runs.conditions)}
+    if runs.each:
+        about["forms"] = [
+            Labels.of(output, "simulations").text if np.isfinite(row).any() else None
+            for output, row in zip(runs.each, runs.outputs)
+        ]
+        about["form"] = list(range(len(runs.each)))
+    return _contents(runs, about)
+
+
+def _contents(runs: Runs, about: dict[str, Any]) -> Contents:
     errors = {
         row: text
         for row, text in enumerate(runs.errors)
         if text and not np.isfinite(runs.outputs[row]).all()
     }
-    if columns is not None:
-        about.pop("labels", None)
-    if is_labelled(runs.example):
-        about["labels"] = Labels.of(runs.example, "simulations").to_json()
     return Contents(runs.inputs, runs.outputs, runs.names, errors, about)
+
+
+def _written_study(table: Table, choice: Choice, about: dict[str, Any]) -> Contents:
+    """The rows of a study that `write_csv` wrote, whatever experiments the reader has."""
+    study, form = about.pop("study"), about["form column"]
+    spelt = {_as_read(text): text for text in study["spaced"]}
+    names = [*filter(None, [study["by"]]), *study["inputs"]]
+    found = {
+        name: [spelt.get(cell, cell) for cell in table.text(name)]
+        if name in study["texts"]
+        else table.numbers([column])[:, 0].tolist()
+        for name, column in zip(names, table.columns(names))
+    }
+    forms = table.numbers(table.columns([form]), required=1)[:, 0]
+    if not np.isin(forms, range(len(about["forms"]))).all():
+        raise ValueError(f"its column {form} has been changed. Write the file again.")
+    about |= {"experiments": found.pop(study["by"], None), "inputs": found}
+    about["form"] = forms.astype(int).tolist()
+    wide = Choice(choice.names, choice.optional, [*names, form], index=[])
+    return _contents(runs_in_table(table, wide), about)
 
 
 def _table(content: Text | Table, choice: Choice, most: int | None) -> Table:
@@ -124,8 +194,8 @@ def _table(content: Text | Table, choice: Choice, most: int | None) -> Table:
     return table_with(content, [f"{_STEM}0"], most)
 
 
-def _other_names(table: Table, columns: Sequence[str] | None) -> list[str]:
-    taken = {"", "error", *map(key, columns or [])}
+def _other_names(table: Table, columns: Sequence[str]) -> list[str]:
+    taken = {"", "error", *map(key, columns)}
     return [c for c in table.header if key(c) not in taken and not key(c).startswith(_STEM)]
 
 

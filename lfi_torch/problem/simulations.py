@@ -25,6 +25,7 @@ from lfi_torch.problem.signature import Signature
 from lfi_torch.problem.simulation_files import Contents, read_table, write_csv
 from lfi_torch.problem.summaries import Summariser, Whole, rows_of
 from lfi_torch.problem.whole_outputs import realigned, side_by_side
+from lfi_torch.tables.runs import padded
 
 
 class Simulations:
@@ -135,6 +136,9 @@ class Simulations:
         path: str | os.PathLike[str],
         names: Sequence[str] | None = None,
         columns: Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        inputs: Sequence[str] = (),
     ) -> "Simulations":
         """Read a table with a header, as spreadsheets and other programs save one.
 
@@ -146,8 +150,16 @@ class Simulations:
             columns: the summaries' columns, in order. By default all the others that hold
                 numbers, besides `id`, `seed` and `run`. They must then be numbered (y1, y2, ...)
                 unless there is only one. A blank summary is a failure.
+            by: in a study, the column that names each run's experiment.
+            inputs: in a study, the columns of its inputs. A file from `to_csv` needs neither.
         """
-        return cls.from_contents(read_table(path, names, columns))
+        inputs = [inputs] if isinstance(inputs, str) else inputs
+        named = [by] if by else [] if inputs else None
+        table = cls.from_contents(read_table(path, names, columns, by=named, inputs=inputs))
+        lacking = [by] * bool(by and not table.experiments)
+        if lacking := lacking + [name for name in inputs if name not in table.inputs]:
+            raise ValueError(f"Cannot read {path}: it has no column {lacking[0]!r}.")
+        return table
 
     @classmethod
     def from_contents(cls, contents: Contents) -> "Simulations":
@@ -163,21 +175,23 @@ class Simulations:
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the parameters, then `summary_0`, `summary_1` and so on, then `error`.
 
-        Any fixed parameters, and the labels of the summaries, go in a last column.
+        Any fixed parameters, and the labels of the summaries, go in a last column. In a study,
+        the column `experiment` and one for each input follow the parameters.
         """
         names = self.names or [f"theta[{i}]" for i in range(self.theta.shape[1])]
-        values = self.theta.numpy(), self.summaries.numpy()
-        about = (
-            self.annotations() if self.fixed or self._labels is not None or self.experiments else {}
-        )
-        write_csv(path, Contents(*values, names, self.errors, about))
+        values, about = self.summaries.numpy(), self.annotations()
+        if "forms" in about:
+            values = padded([own[1] if own else np.empty(0) for own in self.whole_outputs()])
+        elif not self.fixed and self._labels is None:
+            about = {}
+        write_csv(path, Contents(self.theta.numpy(), values, names, self.errors, about))
 
     def annotations(self) -> dict[str, Any]:
         """The fixed parameters and the summaries' labels, as a file stores them."""
         labels = None if self._labels is None else self._labels.to_json()
         about: dict[str, Any] = {"fixed": dict(self.fixed), "labels": labels}
-        if self.experiments is not None:
-            texts = [self.whole[row][0] if row in self.whole else None for row in range(len(self))]
+        if self.experiments is not None or self.inputs:
+            texts = [output and output[0] for output in self.whole_outputs()]
             forms = list(dict.fromkeys(texts))
             about |= {"parameters": self.names, "experiments": self.experiments}
             about |= {
@@ -191,7 +205,9 @@ class Simulations:
         """Take up what `annotations` said of a study's rows."""
         if "experiments" not in about:
             return
-        self.experiments = self._column("experiments", about["experiments"])
+        self.experiments = about["experiments"] and self._column(
+            "experiments", about["experiments"]
+        )
         self.inputs = about.get("inputs", {})
         values = getattr(self, "_as_given", self.summaries.numpy())
         texts = {row: about["forms"][i] for row, i in enumerate(about.get("form", ()))}

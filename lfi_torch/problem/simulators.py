@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -47,6 +47,9 @@ class Simulator(ABC):
         `in_noise` lists the columns of theta that the problem's noise uses; None if it has none.
         """
         return self
+
+    def check_inputs(self, experiments: Mapping[str, Mapping[str, Any]]) -> None:  # noqa: B027
+        """Refuse values that it cannot take, among the inputs of these `experiments` by name."""
 
     def with_fixed(self, theta: Any, names: Sequence[str]) -> tuple[Any, Sequence[str]]:
         """`theta` (n, d) and its `names`, with the fixed parameters put in their places."""

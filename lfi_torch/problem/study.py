@@ -112,6 +112,7 @@ class Study:
         """The user's `simulator`, checked against the parameters and the inputs."""
         inputs = [experiment.inputs for experiment in self.experiments.values()]
         simulator = simulator.bound(self.own.signature, list(inputs[0]))
+        simulator.check_inputs(dict(zip(self.names, inputs)))
         noisy = any(problem and problem.noise for problem in self.problems)
         simulator = simulator.suited_to(self.own, self.noise_columns if noisy else None)
         return StudySimulator(simulator, self.own.names, inputs)
@@ -202,10 +203,10 @@ class Study:
 
     def _with_labels(self, number: int, text: str, values: Array) -> tuple[str, Array]:
         """A bare row of numbers is taken to be shaped like its experiment's data."""
-        own = self.summariser.each[number]
-        bare = labels_in(text) == unlabelled(values.shape)
-        fits = own is not None and bare and own.size == len(values)
-        return (unlabelled(own.shape).text if own and fits else text), values
+        if labels_in(text) != unlabelled(values.shape):
+            return text, values
+        values = self.summariser.unpadded(number, values)
+        return unlabelled(values.shape).text, values.reshape(-1)
 
     def _is_usable(self, number: int, text: str, values: Array) -> bool:
         try:

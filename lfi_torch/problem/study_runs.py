@@ -121,5 +121,12 @@ class StudySummariser(Summariser):
         usable[list(own.outside_support(summaries))] = False
         return usable
 
+    def unpadded(self, number: int, values: Array) -> Array:
+        """A table's bare row less the NaN that pad it, shaped like the data if it is as long."""
+        own = self.each[number]
+        least = 0 if own is None or self.varying_length else own.size
+        values = values[: max(least, np.flatnonzero(~np.isnan(values)).max(initial=0) + 1)]
+        return values.reshape(own.shape) if own and own.size == len(values) else values
+
     def _summariser(self, number: int) -> Summariser:
         return self.each[number] or next(one for one in self.each if one is not None)

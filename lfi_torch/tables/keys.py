@@ -33,8 +33,11 @@ def is_time_name(name: Any) -> bool:
     return key(str(name)) in DATE_NAMES or bool(_TIME_NAME.fullmatch(key(str(name))))
 
 
-def key_columns(table: Table, besides: Sequence[int] = ()) -> list[int]:
-    """The fewest columns of dates, times and text that tell the rows apart, as far as any do."""
+def key_columns(table: Table, besides: Sequence[int] = (), within: Sequence[str] = ()) -> list[int]:
+    """The fewest columns of dates, times and text that tell the rows apart, as far as any do.
+
+    If `within` names each row's group, only the rows of one group need be told apart.
+    """
     cells = {i: table.cells(i) for i in range(len(table.header)) if i not in besides}
     cells = {i: own for i, own in cells.items() if not any(c in ("", "nan") for c in own)}
     times, names = [], []
@@ -51,11 +54,13 @@ def key_columns(table: Table, besides: Sequence[int] = ()) -> list[int]:
         elif i == 0 and not name and any(table.header) and not _are_row_numbers(own):
             times.append((3, i))  # an index that pandas wrote with no name
     chosen: list[int] = []
-    count = 1
+    groups = within or [""] * len(table.rows)
+    count = len(set(groups))
     for i in [*(i for _, i in sorted(times)), *names]:
-        distinct = len(set(zip(*(cells[j] for j in [*chosen, i]))))
+        distinct = len(set(zip(groups, *(cells[j] for j in [*chosen, i]))))
         names_each_row = i in names and len(set(cells[i])) == len(table.rows)  # a sample's code
-        if distinct > count and not (chosen and names_each_row):
+        lone_time = bool(within) and not chosen and i not in names  # each group has one row
+        if lone_time or (distinct > count and not (chosen and names_each_row)):
             chosen, count = [*chosen, i], distinct
     return sorted(chosen)
 

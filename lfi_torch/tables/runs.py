@@ -1,8 +1,9 @@
 """A file with the outputs of many runs: a wide table, a long one, or arrays."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from lfi_torch.tables.arrays import (
     take_axes,
     with_axis,
 )
-from lfi_torch.tables.keys import index_of, key_columns
+from lfi_torch.tables.conditions import EXPERIMENT, experiment_names, input_values
+from lfi_torch.tables.formats import cell_text
+from lfi_torch.tables.keys import index_of, is_time_name, key_columns
 from lfi_torch.tables.table import BOOKKEEPING, MissingColumns, Table, TooManyRows, table_with
 from lfi_torch.tables.text import Row, key
 
@@ -32,6 +35,9 @@ class Runs(NamedTuple):
         outputs: (n, k), flattened.
         example: one output with its shape and labels; None for the rows of a wide table.
         errors: (n,), the text in the column `error`.
+        experiments: (n,), each run's, if the file names them.
+        conditions: name -> (n,), the values of a study's inputs.
+        each: every run's own labelled output, from a study's long table. `outputs` are then padded.
     """
 
     names: list[str]
@@ -39,6 +45,9 @@ class Runs(NamedTuple):
     outputs: np.ndarray
     example: Any
     errors: list[str]
+    experiments: list[str] | None = None
+    conditions: Mapping[str, list[Any]] = MappingProxyType({})
+    each: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,8 @@ class Choice:
         columns: the outputs; by default all the rest.
         usual: the outputs and their order, if the file has them all.
         index: those that label an output's values; by default its times, dates and text.
+        by: in a study, those that name a run's experiment if none is called `experiment`.
+        conditions: a study's inputs, which the file may lack.
     """
 
     names: Sequence[str]
@@ -60,6 +71,19 @@ class Choice:
     columns: Sequence[str] | None = None
     usual: Sequence[str] = ()
     index: Sequence[str] | None = None
+    by: Sequence[str] | None = None
+    conditions: Sequence[str] = ()
+
+    def among(self, has: Callable[[str], Any]) -> "Choice":
+        """This choice, with just those of a study's columns that the file `has`."""
+        if self.by is None:
+            return self
+        free = key(EXPERIMENT) not in map(key, [*self.names, *self.optional, *self.conditions])
+        by = [EXPERIMENT] if free and has(EXPERIMENT) else list(self.by)
+        by, conditions = by * all(map(has, by)), list(filter(has, self.conditions))
+        return replace(
+            self, by=by, conditions=conditions, ignored=[*self.ignored, *by, *conditions]
+        )
 
 
 def table_of_runs(content: Any, required: Sequence[str], choice: Choice, most: int | None) -> Table:
@@ -68,7 +92,7 @@ def table_of_runs(content: Any, required: Sequence[str], choice: Choice, most: i
         return table_with(content, required, most)
     except TooManyRows as error:
         start = table_with(content, required, most, cut=True)
-        names = list(choice.names)
+        names, choice = list(choice.names), choice.among(start.has)
         if not _groups_and_keys(start, names, [*names, *choice.ignored, "error"], choice)[1]:
             raise error
     return table_with(content, required, MOST_LONG_ROWS)
@@ -76,9 +100,12 @@ def table_of_runs(content: Any, required: Sequence[str], choice: Choice, most: i
 
 def runs_in_table(table: Table, choice: Choice) -> Runs:
     """One run for each row; or for each group of rows, if times or keys tell those apart."""
-    names = [*choice.names, *(name for name in choice.optional if table.find(name) is not None)]
+    choice = choice.among(table.has)
+    names = [*choice.names, *filter(table.has, choice.optional)]
     besides = [*names, *choice.ignored, "error"]
-    errors = [""] * len(table.rows) if "error" in names else table.text("error")
+    errors = (
+        [""] * len(table.rows) if "error" in (*names, *choice.conditions) else table.text("error")
+    )
     groups, keys = _groups_and_keys(table, names, besides, choice)
     besides += [table.header[i] for i in keys]
     stated = choice.columns is not None or _has_all(table, choice.usual)
@@ -88,13 +115,22 @@ def runs_in_table(table: Table, choice: Choice) -> Runs:
         results = table.value_columns(choice.columns, besides, choice.usual)
     values = table.numbers(table.columns(names) + results, required=len(names))
     inputs, outputs = np.hsplit(values, [len(names)])
+    first = np.unique(groups, return_index=True)[1] if keys else np.arange(len(groups))
+    heads = replace(table, rows=[table.rows[row] for row in first])
+    experiments = experiment_names(heads, table.columns(choice.by)) if choice.by else None
+    conditions = {name: input_values(heads, *table.columns([name])) for name in choice.conditions}
+    runs = Runs(names, inputs[first], outputs, None, errors, experiments, conditions)
+    wanted = choice.columns or choice.usual
+    if not keys and choice.by is not None and stated and set(wanted) <= set(choice.usual):
+        times = list(wanted)  # experiments may have different ones of them
     if not keys and times is None:
-        return Runs(names, inputs, outputs, None, errors)
+        return runs
     import pandas as pd
 
     if not keys:
-        return Runs(names, inputs, outputs, pd.Series(0.0, times), errors)
-    first = np.unique(groups, return_index=True)[1]
+        return runs._replace(example=pd.Series(0.0, times))
+    texts = {group: text for group, text in zip(groups.tolist(), errors) if text}
+    runs = runs._replace(errors=[texts.get(group, "") for group in range(len(first))])
     labels = index_of(table, keys)
     index = labels.unique()
     if index.nlevels == 1 and index.dtype.kind in "iufMm":
@@ -106,6 +142,16 @@ def runs_in_table(table: Table, choice: Choice) -> Runs:
             f"line {table.rows[row].line} repeats {labels[row]} for the same run. Tell the runs "
             "apart with a column called run."
         )
+    header = [table.header[i] for i in results]
+
+    def output(values: np.ndarray, rows: pd.Index) -> Any:
+        frame = pd.DataFrame(values, rows, header)
+        return frame.iloc[:, 0] if len(header) == 1 else frame
+
+    if choice.by is not None:  # each experiment may have its own times
+        rows = np.split(np.lexsort((places, groups)), np.cumsum(np.bincount(groups))[:-1])
+        each = [output(outputs[own], index[places[own]]) for own in rows]
+        return runs._replace(outputs=padded([outputs[own].ravel() for own in rows]), each=each)
     if len(first) * len(index) > _MOST_SPARSE * len(table.rows):
         raise ValueError(
             f"its runs have different {[table.header[i] for i in keys]}, {len(index):,} in all. "
@@ -113,11 +159,15 @@ def runs_in_table(table: Table, choice: Choice) -> Runs:
         )
     whole = np.full((len(first), len(index), len(results)), np.nan)
     whole[groups, places] = outputs
-    example = pd.DataFrame(whole[0], index, [table.header[i] for i in results])
-    example = example.iloc[:, 0] if len(results) == 1 else example
-    texts = {group: text for group, text in zip(groups.tolist(), errors) if text}
-    errors = [texts.get(group, "") for group in range(len(first))]
-    return Runs(names, inputs[first], whole.reshape(len(first), -1), example, errors)
+    return runs._replace(outputs=whole.reshape(len(first), -1), example=output(whole[0], index))
+
+
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Vectors of any lengths as a table (n, longest), filled up with NaN."""
+    table = np.full((len(rows), max([1, *map(len, rows)])), np.nan)
+    for place, row in enumerate(rows):
+        table[place, : len(row)] = row
+    return table
 
 
 def _times_in(header: list[str]) -> Any:
@@ -132,7 +182,7 @@ def _times_in(header: list[str]) -> Any:
 
 
 def _has_all(table: Table, names: Sequence[str]) -> bool:
-    return bool(names) and all(table.find(name) is not None for name in names)
+    return bool(names) and all(map(table.has, names))
 
 
 def _groups_and_keys(
@@ -142,7 +192,9 @@ def _groups_and_keys(
     counters = [i for name in BOOKKEEPING[:3] if (i := table.find(name)) is not None]
     named = table.columns(names)
     numbers: dict[tuple[str, ...], int] = {}
-    by = list(dict.fromkeys(named if "id" in names else counters[:1] + named))
+    study = [i for name in (*(choice.by or ()), *choice.conditions) for i in table.columns([name])]
+    counters = [i for i in counters if i not in study]
+    by = list(dict.fromkeys(named if "id" in names else counters[:1] + named + study))
     groups = [numbers.setdefault(run, len(numbers)) for run in zip(*map(table.cells, by))]
     if len(numbers) == len(table.rows) or choice.index == [] or not by:
         return np.array(groups), []
@@ -152,6 +204,8 @@ def _groups_and_keys(
     longest = Counter(groups).most_common(1)[0][0]
     one_run = replace(table, rows=[row for row, own in zip(table.rows, groups) if own == longest])
     keys = key_columns(one_run, [i for name in taken if (i := table.find(name)) is not None])
+    if choice.by is not None and keys and all(is_time_name(table.header[i]) for i in keys):
+        return np.array(groups), keys  # experiments need not share their times
     # Replicates in a wide table may differ in a time stamp, but that does not recur in other runs.
     labels = set(zip(*map(table.cells, keys)))
     recur = len(labels) * len(numbers) <= 2 * len(table.rows) >= 3 * len(numbers)
@@ -175,6 +229,7 @@ def runs_in_arrays(content: Any, choice: Choice) -> Runs:
         return Runs(names, inputs, outputs, None, [""] * len(inputs))
     arrays = named_arrays(content)
     known = arrays | {str(name): part for name, part in getattr(content, "coords", {}).items()}
+    choice = choice.among(lambda name: name_among(known, name))
     found, used = _inputs(known, names, choice.optional)
     names, source = list(found), known[used[0]]
     if len({part.shape for part in found.values()}) != 1 or source.ndim == 0:
@@ -209,7 +264,19 @@ def runs_in_arrays(content: Any, choice: Choice) -> Runs:
         raise ValueError(f"it has no outputs besides {names}.")
     outputs = np.hstack([np.asarray(part).reshape(len(inputs), -1) for part in parts.values()])
     example = {name: with_axis(part[0], axes) for name, part in parts.items()}
-    return Runs(names, inputs, outputs, example if len(parts) > 1 else example.popitem()[1], texts)
+    single = example if len(parts) > 1 else example.popitem()[1]
+    by = [_listed(known, name, len(inputs)) for name in choice.by or ()]
+    experiments = [", ".join(map(cell_text, row)) for row in zip(*by)] or None
+    conditions = {name: _listed(known, name, len(inputs)) for name in choice.conditions}
+    return Runs(names, inputs, outputs, single, texts, experiments, conditions)
+
+
+def _listed(arrays: dict[str, Any], name: str, count: int) -> list[Any]:
+    values = np.asarray(arrays[str(name_among(arrays, name))])
+    if values.shape not in ((), (count,)):
+        raise ValueError(f"{name} must have one value for each of the {count} runs.")
+    values = values.astype(str) if values.dtype.kind == "S" else values
+    return list(np.broadcast_to(values, count).tolist())
 
 
 def _inputs(

@@ -68,6 +68,10 @@ class Table:
             raise ValueError(f"{len(found)} columns are called {name!r}. Keep one.")
         return found[0] if found else None
 
+    def has(self, name: str) -> bool:
+        """Whether a column is called `name`."""
+        return self.find(name) is not None
+
     def columns(self, names: Sequence[str]) -> list[int]:
         """The place of each of `names`. It refuses a name that is missing."""
         found = [self.find(name) for name in names]

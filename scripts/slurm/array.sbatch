@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Rounds of ask and tell, each simulation a task of a job array. The config needs a budget.
 #   sbatch [--account ... --partition ... --time ... --mem ...] array.sbatch config.yaml 25 ./model
-# The program is called as `./model SEED PARAMETER...`, and prints its numbers. Each task, and each
-# later round, gets this job's account, partition, QOS, time, memory and processors.
+# The program is called as `./model SEED PARAMETER...`, and prints its numbers. In a study, the
+# experiment's name and its inputs follow the parameters. Each task, and each later round, gets this
+# job's account, partition, QOS, time, memory and processors.
 #SBATCH --job-name=lfi
 #SBATCH --time=02:00:00
 set -euo pipefail
@@ -13,7 +14,15 @@ work=${config%.*}-array
 mkdir -p "$work"
 
 if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
-    IFS=, read -r -a row < <(sed -n "$((SLURM_ARRAY_TASK_ID + 1))p" "$work/points.csv")
+    # Text in CSV may be in quotes, or have an apostrophe to keep it from being a formula.
+    line=$(sed -n "$((SLURM_ARRAY_TASK_ID + 1))p" "$work/points.csv"),
+    field='^("(([^"]|"")*)"|([^,"]*)),' formula="^'+[-=+@]" quote='"' row=()
+    while [[ $line =~ $field ]]; do
+        line=${line:${#BASH_REMATCH[0]}}
+        cell=${BASH_REMATCH[2]//$quote$quote/$quote}${BASH_REMATCH[4]}
+        [[ ! $cell =~ $formula ]] || cell=${cell:1}
+        row+=("$cell")
+    done
     result=$work/${row[0]}
     "$program" "${row[@]:1}" > "$result.part" 2> "$result.err"
     exec mv "$result.part" "$result.out"

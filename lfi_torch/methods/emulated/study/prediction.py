@@ -58,6 +58,10 @@ class Predictor:
             outputs = drawn.where(~outputs.isnan(), torch.nan)
         return outputs.reshape(len(own), *labels.shape)
 
+    def labels(self, number: int) -> Labels:
+        """Those of the `draws` for the experiment of this `number`."""
+        return self._model(self._member(number))[0]
+
     def is_beyond(self, number: int, inputs: Sequence[float], margin: float) -> bool:
         """Whether `inputs` lie outside the simulated ones, by this share of their range."""
         simulated = self._done.theta[self._member(number).ids, self._study.size : -1].numpy()
