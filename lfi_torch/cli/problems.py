@@ -202,8 +202,7 @@ def _study(config: Namespace, parts: dict[str, Any], simulator: Any) -> Problem:
                 noise = _noise(own, observed, texts)
                 data = observed.data(False, keyed=isinstance(noise, dict))
             experiments[name] = Experiment(data, inputs=inputs, noise=noise)
-    gaps = config.skip_missing or bool(config.by)
-    problem = Problem(parts, simulator, experiments, **_options(config) | {"skip_missing": gaps})
+    problem = Problem(parts, simulator, experiments, **_options(config))
     assert problem.study is not None
     each = tuple(
         own and one.observed and _named(own, one.config, simulator, one.observed).summariser
@@ -225,7 +224,8 @@ def _in_experiment(name: str) -> Iterator[None]:
 
 def _options(config: Namespace) -> dict[str, Any]:
     functions = {name: _imported(config, name) for name in ("summary", "distance")}
-    return functions | {name: config[name] for name in ("iid", "skip_missing", "align")}
+    gaps = config.skip_missing or bool(config.by)
+    return functions | {"iid": config.iid, "skip_missing": gaps, "align": config.align}
 
 
 def _noise(config: Namespace, observed: Observed, texts: dict[Any, NoiseText]) -> Any:

@@ -107,7 +107,8 @@ def predict(arguments: Sequence[str]) -> None:
     if faulty := [word for word in chosen.input if "=" not in word]:
         raise ValueError(f"--input takes NAME=VALUE, as in dose=4; got {faulty[0]!r}.")
     posterior = _posterior(parser, chosen, others, refit=True)
-    table, options = posterior.simulations, {}
+    table = posterior.simulations
+    options: dict[str, Any] = {}
     labels = None if table is table.aligned() else table.labels  # if they are not the data's
     if hasattr(posterior, "experiments"):
         options, labels = _experiment(posterior, chosen)

@@ -119,7 +119,8 @@ def _names(table: Table, by: list[int]) -> list[str]:
                 raise ValueError(
                     f"line {row.line} has no {table.header[column]}. Fill it in on every row."
                 )
-    names, spelt = experiment_names(table, by), {}
+    names = experiment_names(table, by)
+    spelt: dict[str, str] = {}
     for name in dict.fromkeys(names):
         if (other := spelt.setdefault(key(name), name)) != name:
             warnings.warn(f"{other!r} and {name!r} are taken for two experiments.", stacklevel=2)

@@ -140,8 +140,11 @@ class Command(Simulator):
                 written = field.text(value)
             except ValueError as error:
                 raise ValueError(f"The {which} does not fit {field}: {error}") from None
-            text = isinstance(value, str)
-            if not (value in written if text else np.isclose(float(written), value, 1e-4, 0)):
+            if isinstance(value, str):
+                is_whole = value in written
+            else:
+                is_whole = bool(np.isclose(float(written), float(value), 1e-4, 0))
+            if not is_whole:
                 raise ValueError(
                     f"The {which} is {value}, which {field} writes as {written.strip()}. Give "
                     "that format more room."
