@@ -227,7 +227,7 @@ class MeasuredTerm(LatentTerm):
     def _exact_fits(self, theta: Tensor) -> Tensor:
         """Each simulation's own log-likelihood (n,), under the noise at `theta` (n, d)."""
         fits = self.noise.log_prob(self.data.observed, self.data.outputs, theta)
-        return fits.nan_to_num(_IMPOSSIBLE)
+        return fits.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE)
 
     def _local_weights(self, theta: Tensor) -> Tensor:
         """How much (n,) each simulation counts, given its fit under the noise at `theta` (n, d)."""
@@ -247,7 +247,7 @@ class MeasuredTerm(LatentTerm):
 
     def _emulated_fits(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """log L (n,) at the simulations' `theta`, and a mask of those within the posterior."""
-        emulated = self.log_likelihood(theta).nan_to_num(-1e300)
+        emulated = self.log_likelihood(theta).nan_to_num(_IMPOSSIBLE)
         return emulated, 2 * (emulated.max() - emulated) < posterior_extent(self.data.inputs.size)
 
     def _with_noise_of(self, source: Tensor, theta: Tensor) -> Tensor:
@@ -271,7 +271,7 @@ class MeasuredTerm(LatentTerm):
         )
         points = [self._with_noise_of(trial, data.theta) for trial in trials]
         fits = torch.stack([self._exact_fits(theta) for theta in points])
-        fits, choices = fits.nan_to_num(-1e300, -1e300, -1e300).max(0)
+        fits, choices = fits.max(0)
         return fits, points[choices[fits.argmax()]][fits.argmax(), None]
 
     @cached_property

@@ -5,6 +5,7 @@ can be compared. Every method takes its transforms of outputs from here.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -179,7 +180,8 @@ class ByColumn(Scale):
             offset[own] = scale.offset
         super().__init__(offset)
         self.register_buffer("columns", columns)
-        self._sizes = [len(own) for own, _ in parts]
+        ends = accumulate((len(own) for own, _ in parts), initial=0)
+        self._slices = [slice(start, end) for start, end in pairwise(ends)]
         self.scales = nn.ModuleList(scale for _, scale in parts)
         self.name = " and ".join(dict.fromkeys(scale.name for _, scale in parts))
 
@@ -201,7 +203,7 @@ class ByColumn(Scale):
         return self._mapped("log_slope", y, torch.zeros_like(y))
 
     def _mapped(self, method: str, values: Tensor, others: Tensor) -> Tensor:
-        pieces = values[..., self.columns].split(self._sizes, -1)
+        pieces = (values.index_select(-1, self.columns[own]) for own in self._slices)
         mapped = [getattr(scale, method)(piece) for scale, piece in zip(self.scales, pieces)]
         return others.index_copy(-1, self.columns, torch.cat(mapped, -1))
 
