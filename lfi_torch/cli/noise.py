@@ -127,7 +127,8 @@ def _cells_of(name: str, observed: Observed) -> tuple[Any, Any]:
                 return labels[rows[0]], np.s_[rows, :]
     raise ValueError(
         f"noise has the key {name!r}, which is no column of observed, and no label of its rows. "
-        f"The columns of values are {observed.header}."
+        f"The columns of values are {observed.header}. If it is in a column of names, list that "
+        "column in index, with any of times."
     )
 
 

@@ -60,7 +60,8 @@ def listed_experiments(config: Namespace) -> Iterator[tuple[str, Namespace]]:
         own = copy.copy(config)
         for option, value in stated.items():
             is_name = option in ("columns", "index") and isinstance(value, str)
-            own[option] = [value] if is_name else value
+            if value is not None or option in ("observed", "inputs"):
+                own[option] = [value] if is_name else value
         if isinstance(own.observed, str):
             own.observed = config.base / Path(own.observed).expanduser()
         elif "index" not in stated:
@@ -131,10 +132,11 @@ def _refuse_unmeasured_columns(whole: Observed, groups: list[list[int]]) -> None
     """A column such as a subject's weight must not pass for a series of measurements."""
     if not whole.header:
         raise ValueError("it has no column of values besides its labels and inputs.")
-    if len(whole.header) == 1 or max(map(len, groups)) == 1:
+    if len(whole.header) == 1:
         return
     for name, values in zip(whole.header, whole.values.T):
-        if all(len(np.unique(values[rows][~np.isnan(values[rows])])) <= 1 for rows in groups):
+        each = [values[rows][~np.isnan(values[rows])] for rows in groups]
+        if max(map(len, each)) > 1 and all(len(np.unique(own)) <= 1 for own in each):
             raise ValueError(
                 f"its column {name!r} does not change within any experiment. List it in inputs if "
                 "the simulator takes it, or list the measured columns as columns."

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "#num!", "#div/0!"}
+MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "none", "#num!", "#div/0!"}
 # Maps Unicode's full-width characters to ASCII.
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)

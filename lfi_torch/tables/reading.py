@@ -97,13 +97,6 @@ def read_observations(
         return Observations(numbers, [table.header[i] for i in columns], others, table, sides)
 
 
-def read_numbers(
-    path: str | os.PathLike[str], names: Sequence[str] | None = None, *, gaps: bool = False
-) -> Any:
-    """The `values` of `read_observations`."""
-    return read_observations(path, names, gaps=gaps).values
-
-
 def found_table(
     content: Text, gaps: bool, most: int | None = None, path: Any = "the output"
 ) -> Table:

@@ -19,6 +19,7 @@ from lfi_torch.tables.arrays import (
 from lfi_torch.tables.conditions import EXPERIMENT, experiment_names, input_values
 from lfi_torch.tables.formats import cell_text
 from lfi_torch.tables.keys import index_of, is_time_name, key_columns
+from lfi_torch.tables.numbers import readings
 from lfi_torch.tables.table import BOOKKEEPING, MissingColumns, Table, TooManyRows, table_with
 from lfi_torch.tables.text import Row, key
 
@@ -191,15 +192,18 @@ def _groups_and_keys(
     """The number of each row's run, and the columns that label a run's rows; none if it is wide."""
     counters = [i for name in BOOKKEEPING[:3] if (i := table.find(name)) is not None]
     named = table.columns(names)
-    numbers: dict[tuple[str, ...], int] = {}
+    numbers: dict[tuple[Any, ...], int] = {}
     study = [i for name in (*(choice.by or ()), *choice.conditions) for i in table.columns([name])]
     counters = [i for i in counters if i not in study]
     by = list(dict.fromkeys(named if "id" in names else counters[:1] + named + study))
-    groups = [numbers.setdefault(run, len(numbers)) for run in zip(*map(table.cells, by))]
-    if len(numbers) == len(table.rows) or choice.index == [] or not by:
-        return np.array(groups), []
-    if choice.index and _has_all(table, choice.index):
+    cells = [_by_value(table.cells(i)) if i in named else table.cells(i) for i in by]
+    groups = [numbers.setdefault(run, len(numbers)) for run in zip(*cells)]
+    repeats = len(numbers) < len(table.rows)
+    # An experiment may have a single time, which must still be matched.
+    if by and choice.index and _has_all(table, choice.index) and (repeats or choice.by is not None):
         return np.array(groups), table.columns(choice.index)
+    if not repeats or choice.index == [] or not by:
+        return np.array(groups), []
     taken = [*besides, *BOOKKEEPING, *(choice.columns or choice.usual)]
     longest = Counter(groups).most_common(1)[0][0]
     one_run = replace(table, rows=[row for row, own in zip(table.rows, groups) if own == longest])
@@ -214,6 +218,12 @@ def _groups_and_keys(
     # Without a column that counts the runs, repeated labels may be replicates of a wide table.
     clear = distinct == len(one_run.rows) or any(not table.is_text(i) for i in keys)
     return np.array(groups), keys if recur and clear else []
+
+
+def _by_value(cells: list[str]) -> list[Any]:
+    """What is equal for equal numbers, such as 0.5 and 0.50."""
+    values = {cell: next(iter(readings(cell).values()), cell) for cell in set(cells)}
+    return [values[cell] for cell in cells]
 
 
 def runs_in_arrays(content: Any, choice: Choice) -> Runs:

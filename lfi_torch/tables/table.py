@@ -105,12 +105,17 @@ class Table:
     def other_columns(self, besides: Sequence[str]) -> list[int]:
         """The columns of numbers that are not `besides`, and do not merely count the runs."""
         taken = {self.find(name) for name in besides}
-        others = [
+        free = [
             i
             for i, cell in enumerate(self.header)
-            if cell and i not in taken and key(cell) not in BOOKKEEPING and not self.is_text(i)
+            if cell and i not in taken and key(cell) not in BOOKKEEPING
         ]
-        numbered = [i for i in others if _NUMBERED.fullmatch(self.header[i])]
+        stems = {i: match[1] for i in free if (match := _NUMBERED.fullmatch(self.header[i]))}
+        numeric = {i for i in free if not self.is_text(i)}
+        # Beside y1 and y2, a y3 with no number in it is faulty, and no column of remarks.
+        series = {stems[i] for i in numeric & stems.keys()}
+        numbered = {i for i, stem in stems.items() if stem in series}
+        others = sorted(numeric | numbered)
         others = [i for i in others if i in numbered or self._filled(i)] or others
         if not others:
             raise ValueError(f"it has the columns {self.header}, and none is left for the results.")
@@ -318,8 +323,8 @@ def header_cells(cells: list[str], delimiter: str) -> list[str]:
 
 
 def is_comment(row: Row) -> bool:
-    """Whether the row starts with #, and is not a spreadsheet's error such as #N/A."""
-    return row.cells[0].startswith("#") and not is_gap(row.cells[0])
+    """Whether it starts with # or a Markdown fence, and is not a spreadsheet's error, #N/A."""
+    return row.cells[0].startswith(("#", "```")) and not is_gap(row.cells[0])
 
 
 @contextmanager

@@ -76,3 +76,14 @@ def test_dask_jobqueue_writes_a_valid_job_script():
     )
     assert "#SBATCH -t 04:00:00" in script and "dask_worker" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+def test_a_task_of_a_study_gets_its_text_as_it_was(tmp_path):
+    (tmp_path / "job-array").mkdir()
+    row = '7,11,-0.5,"low, ""by"" mouth",,\'+oral & $HOME *,\'a'
+    (tmp_path / "job-array" / "points.csv").write_text(f"header\n{row}\n")
+    env = environment(tmp_path, model="printf '%s|' \"$@\"") | {"SLURM_ARRAY_TASK_ID": "1"}
+    command = ["bash", TEMPLATES / "array.sbatch", "job.yaml", "1", "./model"]
+    subprocess.run(command, cwd=tmp_path, env=env, check=True)
+    given = (tmp_path / "job-array" / "7.out").read_text()
+    assert given == '11|-0.5|low, "by" mouth||+oral & $HOME *|\'a|'

@@ -58,7 +58,10 @@ def data_of(problem):
         (TABLE, ""),
         (TABLE, "index: time\ncolumns: [y]"),
         ("A title\n\n" + TABLE.replace(",", ";").replace(".", ","), ""),
-        ("ID,Time,Dose,y\na,0,2,\nb,0,5,NA\na,1,,1.2\nb,1,,3.1\na,2,,.7\nb,3,,1.1\nb,4,,.6\n", ""),
+        (
+            "ID,Time,Dose,y\na,0,2,.\nb,0,5,NA\na,1,.,1.2\nb,1,,3.1\na,2,,.7\nb,3,,1.1\nb,4,,.6\n",
+            "",
+        ),
         (TABLE.replace("\n", ",f\n").replace("y,f", "y,sex").replace("0.7,f", "0.7,m"), ""),
         (pd.read_csv(io.StringIO(TABLE)).to_json(orient="records"), ""),
     ],
@@ -96,6 +99,12 @@ def test_an_experiment_may_lack_a_key_of_the_noise(stated):
     table = "id,dose,time,kind,y\na,2,1,cells,3\na,2,1,sugar,0.4\nb,5,1,cells,7\nb,5,2,cells,9\n"
     problem = stated(BY + "noise: {cells: Poisson(), sugar: Normal(0.1)}", table)
     assert [list(own.noise) for own in problem.observed.values()] == [["cells", "sugar"], ["cells"]]
+
+
+def test_a_column_may_be_measured_once(stated):
+    table = "id,dose,time,cells,sugar\na,2,1,3,\na,2,2,4,0.4\nb,5,1,7,\n"
+    values = stated(BY + "noise: {cells: Poisson(), sugar: Normal(0.1)}", table).observed_summaries
+    assert values[~np.isnan(values)].tolist() == [3, 4, 0.4, 7]
 
 
 def test_listed_experiments_have_their_own_files_and_noise(stated):

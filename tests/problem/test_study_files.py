@@ -110,3 +110,15 @@ def test_simulations_made_by_hand_keep_their_short_outputs(tmp_path):
     given.to_csv(tmp_path / "runs.csv")
     for source in given, tmp_path / "runs.csv":
         assert contents(taken(study([1, 2], [1, 2, 3]), source))[3] == [[1, 2], [3, 4, 5]]
+
+
+def test_a_run_is_known_by_its_values_however_they_are_spelt(tmp_path):
+    (path := tmp_path / "old.csv").write_text(f"```\n{LONG.replace('0.2,', '0.20,', 1)}```\n")
+    table = lfi.Simulations.from_csv(path, ["k"], by="experiment", inputs=["dose", "route"])
+    assert contents(table)[3] == [[1, 2], [3, 4, 5], None]
+
+
+def test_a_numbered_column_with_no_plain_number_is_not_dropped(tmp_path):
+    (path := tmp_path / "old.csv").write_text("k,y1,y2\n0.1,1,(2.5)\n0.2,3,(4.5)\n")
+    with pytest.raises(ValueError, match="line 2, column y2"):
+        lfi.Simulations.from_csv(path, ["k"])

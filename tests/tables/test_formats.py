@@ -14,10 +14,14 @@ from hypothesis import strategies as st
 
 from lfi_torch.tables.formats import from_text
 from lfi_torch.tables.keys import index_of, is_time_name, key_columns
-from lfi_torch.tables.reading import read_numbers, read_observations
+from lfi_torch.tables.reading import read_observations
 
 FRAME = pd.DataFrame({"time": [0.5, 1, 2], "hare": [3.5, 2.75, 1 / 3], "lynx": [4, 5, 6]})
 INDEXED = FRAME.set_index("time")
+
+
+def read_numbers(path, names=None, **options):
+    return read_observations(path, names, **options).values
 
 
 def archive(path, save=np.savez, **arrays):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import lfi_torch as lfi
 from lfi_torch.tables.numbers import format_number, parse_number
-from lfi_torch.tables.reading import read_numbers
+from lfi_torch.tables.reading import read_observations
 
 CLEAN = "débit,z,y1,y2\n0.5,12,1.25,-3\n0.75,14,2e-3,40.5\n"
 NUMBERS = [[0.5, 12, 1.25, -3], [0.75, 14, 0.002, 40.5]]
@@ -47,6 +47,10 @@ HEADED_FORMS = {
     "pandas index": ",débit,z,y1,y2\n0,0.5,12,1.25,-3\n1,0.75,14,2e-3,40.5\n".encode(),
     "decomposed accent": CLEAN.replace("é", "e\u0301").encode(),
 }
+
+
+def read_numbers(path, names=None, **options):
+    return read_observations(path, names, **options).values
 
 
 @pytest.fixture
