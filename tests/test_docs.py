@@ -169,7 +169,7 @@ def test_the_table_of_capabilities_is_current():
 
 
 def test_the_config_examples(capsys):
-    job, method = examples(ROOT / "docs" / "command-line.md", "yaml")
+    job, method, *_ = examples(ROOT / "docs" / "command-line.md", "yaml")
     Path("model").write_text(
         f"#!{sys.executable} -S\nimport random, sys\n"
         "growth, capacity, seed = map(float, sys.argv[2::2])\n"

@@ -104,13 +104,12 @@ def noise_by_key(texts: dict[str, NoiseText], observed: Observed) -> dict[Any, A
     }
 
 
-def has_key(name: str, observed: Observed) -> bool:
-    """Whether `noise_by_key` finds the key `name` in these data."""
+def spelling(name: str, observed: Observed) -> Any:
+    """The data's own label for the noise's key `name`; None if they lack it."""
     try:
-        _cells_of(name, observed)
+        return _cells_of(name, observed)[0]
     except ValueError:
-        return False
-    return True
+        return None
 
 
 def _cells_of(name: str, observed: Observed) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from jsonargparse import Namespace
 from scipy import stats
 
-from lfi_torch.cli.noise import NoiseText, has_key, noise_by_key
+from lfi_torch.cli.noise import NoiseText, noise_by_key, spelling
 from lfi_torch.cli.observed import Observed, readings_of
 from lfi_torch.cli.priors import parse_distribution
 from lfi_torch.cli.studies import Stated, is_study, listed_experiments, tabled_experiments
@@ -148,7 +148,7 @@ def _read(
     reader: Callable[..., Any], config: Namespace, prior: Prior, texts: dict[Any, NoiseText]
 ) -> Any:
     """What the `reader` makes of the observed data, with the columns that the noise needs."""
-    parameters = [*prior.signature.names, *prior.signature.arrays]
+    parameters = _parameters(prior)
     names = list(dict.fromkeys(n for text in texts.values() for n in text.columns(parameters)))
     try:
         return reader(config, names, any(text.censors for text in texts.values()))
@@ -164,6 +164,10 @@ def _read(
             f"noise names {names}, which the prior does not have, so they must be columns of the "
             f"observed table. {error}"
         ) from None
+
+
+def _parameters(prior: Prior) -> list[str]:
+    return [*prior.signature.names, *prior.signature.arrays]
 
 
 def _problem(
@@ -188,18 +192,21 @@ def _study(config: Namespace, parts: dict[str, Any], simulator: Any) -> Problem:
             observed = None if empty else _readings(own, prior, _noise_texts(own), on_tensors)[0]
         stated[name] = Stated(observed, own.inputs, own)
     readings = [one.observed for one in stated.values() if one.observed]
-    known = {k for k in shared if k is not None and any(has_key(k, one) for one in readings)}
+    found = ((k, spelling(k, one)) for k in shared if k is not None for one in readings)
+    spelt = {k: label for k, label in found if label is not None}
     experiments = {}
     for name, (observed, inputs, own) in stated.items():
         with _in_experiment(name):
             data = noise = None
             if observed is not None:
                 texts = shared if own.noise == config.noise else _noise_texts(own)
-                # An experiment need not have measured all that the others have.
-                texts = {
-                    k: t for k, t in texts.items() if k not in known or has_key(k, observed)
-                } or texts
+                lacking = [k for k in spelt if texts is shared and spelling(k, observed) is None]
+                if len(lacking) < len(texts):
+                    texts = {k: text for k, text in texts.items() if k not in lacking}
                 noise = _noise(own, observed, texts)
+                for k in lacking:  # what it did not measure is still predicted with its error
+                    if not shared[k].columns(_parameters(prior)):
+                        noise[spelt[k]] = shared[k].build(Observed(None), [])
                 data = observed.data(False, keyed=isinstance(noise, dict))
             experiments[name] = Experiment(data, inputs=inputs, noise=noise)
     problem = Problem(parts, simulator, experiments, **_options(config))

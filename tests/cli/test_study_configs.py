@@ -97,8 +97,8 @@ def test_each_experiment_gets_its_own_rows_of_the_noise(stated):
 
 def test_an_experiment_may_lack_a_key_of_the_noise(stated):
     table = "id,dose,time,kind,y\na,2,1,cells,3\na,2,1,sugar,0.4\nb,5,1,cells,7\nb,5,2,cells,9\n"
-    problem = stated(BY + "noise: {cells: Poisson(), sugar: Normal(0.1)}", table)
-    assert [list(own.noise) for own in problem.observed.values()] == [["cells", "sugar"], ["cells"]]
+    problem = stated(BY + "noise: {cells: Poisson(), Sugar: Normal(0.1)}", table)
+    assert [list(own.noise) for own in problem.observed.values()] == [["cells", "sugar"]] * 2
 
 
 def test_a_column_may_be_measured_once(stated):
