@@ -43,6 +43,7 @@ nav:
       - concepts.md
       - lynx-hare.md
       - influenza.md
+      - theophylline.md
       - comparing-models.md
       - switching.md
       - questions.md
@@ -50,6 +51,7 @@ nav:
       - choosing.md
       - problems.md
       - measurement-error.md
+      - studies.md
       - checks.md
       - after-the-posterior.md
       - long-runs.md

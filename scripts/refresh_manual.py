@@ -34,6 +34,7 @@ def refresh(page: Path) -> None:
         return example[1] + (f"\n```text\n{printed.getvalue()}```\n" if example[3] else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copy(ROOT / "docs" / "theophylline.csv", folder)
         text = EXAMPLE.sub(run, page.read_text())
         for name in filter(lambda name: Path(name).exists(), FIGURE.findall(text)):
             shutil.copy(name, ROOT / "docs" / "figures")
@@ -49,6 +50,7 @@ def with_capabilities(text: str) -> str:
         "old_simulations": "`simulations=`",
         "ask_and_tell": "ask and tell",
         "tolerance": "`tolerance=`",
+        "studies": "studies",
     }
     rows = [["method", *columns.values(), "most simulations"], ["---"] * (len(columns) + 2)]
     for name in sorted(lfi.__all__):

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -26,6 +27,8 @@ LYNX_HARE = [
 ]
 # By the particle filter in experiments/applications.py.
 INFLUENZA = [[1.85, 0.484], [0.11, 0.019]]
+# By Pyro's NUTS, in experiments/studies.py.
+THEOPHYLLINE = []
 # By importance sampling on the true likelihood.
 OUTBREAK_EVIDENCES = {"sir": -66.40, "confinement": -68.72}
 
@@ -66,6 +69,27 @@ def influenza(names):
     for draws in (names[fit].reference_draws.numpy() for fit in ("posterior", "more")):
         assert (np.abs(draws.mean(0) - exact[0]) < 2 * exact[1]).all()
         assert (np.abs(np.log(draws.std(0) / exact[1])) < np.log(2)).all()
+
+
+def theophylline(names):
+    posterior, exact = names["posterior"], np.array(THEOPHYLLINE)
+    draws = posterior.reference_draws[:, :8].numpy()
+    assert (np.abs(np.array([draws.mean(0), draws.std(0)]) - exact) < 0.25 * exact[1]).all()
+
+
+def studies(names):
+    data = [names["observed"][name].observed for name in ("low", "high")]
+
+    def log_likelihood(rate, sigma):
+        terms = (
+            stats.norm.logpdf(
+                np.log(y["level"]), np.log(dose) - rate * y["level"].index.values, sigma
+            )
+            for y, dose in zip(data, (1, 4))
+        )
+        return np.hstack(list(terms))
+
+    near_exact(log_likelihood, 0.15)(names)
 
 
 def comparing_models(names):
@@ -126,6 +150,8 @@ CHECKS = {
     "neural.md": neural,
     "problems.md": near_exact(normal([0.2, 0.7], both, 0.1), 0.8),
     "romc.md": near_exact(normal([1.0, 0.5], lambda *theta: both(*theta) ** 2, 0.1), 0.5),
+    "studies.md": studies,
+    "theophylline.md": theophylline,
     "switching.md": near_exact(normal([0.5, -0.3], both, 0.2), 0.8),
 }
 
@@ -137,6 +163,7 @@ def examples(page, language):
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "docs" / "theophylline.csv", tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +216,7 @@ def test_the_config_examples(capsys):
     assert "threshold" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["influenza", "lynx_hare"])
+@pytest.mark.parametrize("name", ["influenza", "lynx_hare", "theophylline"])
 def test_a_demo_draws_its_figure(name, monkeypatch, capsys):
     """At a small budget, since the tutorials' own tests cover the accuracy."""
     infer = lfi.infer

@@ -16,6 +16,11 @@ from lfi_torch.running.interface import Learner, Method, Setting
 
 def simulate_at(problem: Problem, theta: Tensor, seed: int, **options: Any) -> Simulations:
     """One simulation at each row of `theta` (n, d). `options` are those of `infer`."""
+    if problem.study is not None:
+        raise ValueError(
+            "The checks that simulate take one data set, and not a study. Use posterior.check(), "
+            "or state one experiment as a problem of its own."
+        )
     run = infer(problem, _Listed(theta.numpy()), budget=len(theta), seed=seed, **options)
     if not torch.isin(run.simulations.theta, theta).all():
         raise ValueError("directory holds simulations at other parameters. Use a new one.")

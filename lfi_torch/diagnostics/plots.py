@@ -42,6 +42,11 @@ def outputs(posterior: Posterior, x: Any = None, labels: Sequence[str] | None = 
         x: the horizontal position of each value in a panel, such as its time.
         labels: a title for each panel.
     """
+    if posterior.simulations.experiments is not None:
+        raise ValueError(
+            "plots.outputs shows one data set. For a study, use lfi.plots.residuals(posterior), or "
+            "plot posterior.predict(n, experiment=name)."
+        )
     if (fitted := posterior._fitted_outputs()) is None:
         raise ValueError(
             "plots.outputs needs the result of lfi.infer with the default method, for a problem "

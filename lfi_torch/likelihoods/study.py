@@ -19,6 +19,7 @@ from lfi_torch.likelihoods.term import LEADING, Latents, Term
 from lfi_torch.posterior.hierarchical import HierarchicalSampler, LogLikelihoods
 from lfi_torch.posterior.smc import LogLikelihood, Target, tempered_smc
 from lfi_torch.problem.study import Study
+from lfi_torch.surrogates.laplace import gradients_through_the_mean
 
 _DESIGN_EXPERIMENTS = 48  # chosen afresh in each round; more would cost time, and cover no more
 _ROWS_PER_PARTICLE = 2  # of a round's draws, which may share θ if their experiments differ
@@ -66,6 +67,10 @@ class StudyProduct(Product):
         self.notes = list(dict.fromkeys(self.notes))
         self.fit_range = max(term.fit_range for term in terms)
 
+    def for_sampler(self, of_points: LogLikelihood, which: Tensor) -> LogLikelihoods:
+        """As `by_experiment`, with a cheaper gradient."""
+        return gradients_through_the_mean()(self.by_experiment(of_points, which))
+
     def by_experiment(self, of_points: LogLikelihood, which: Tensor) -> LogLikelihoods:
         """`of_points`, as a function from the own parameters (n, m, d) of `which` (m,) to (n, m).
 
@@ -102,9 +107,9 @@ class StudyProduct(Product):
             x = tempered_smc(self.joint(log_likelihood, which), generator, centres, count, True).x
             own = study.prior.from_scaled(x)[:, None].expand(-1, len(experiments), -1)
             return self._some(study.rows(own, experiments), size, generator)
-        each = self.by_experiment(log_likelihood, which)
+        each = self.for_sampler(log_likelihood, which)
         sampler = HierarchicalSampler(study.hierarchy, each, generator, len(which), size)
-        sampler.warm_up(settle=False)
+        sampler.warm_up(quick=True)
         parts = [sampler.step() for _ in range(math.ceil(size / sampler.chains / len(which)))]
         return self._some(study.rows(torch.cat(parts), which), size, generator)
 

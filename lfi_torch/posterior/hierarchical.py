@@ -16,7 +16,7 @@ split Hamiltonian Monte Carlo (Shahbaba et al. 2014, arXiv:1106.5941), which fol
 of the density exactly. Some moves are differential-evolution jumps (ter Braak and Vrugt 2008,
 doi:10.1007/s11222-008-9104-9), which cross between modes, and some are independence proposals with
 heavy tails, which bring a chain back from far out. The chains start from the prior, and the
-likelihood's power β rises to its target while the moves adapt. A sweep's cost is linear in E.
+likelihood's power β rises to 1 while the moves adapt. A sweep's cost is linear in E.
 """
 
 import copy
@@ -40,8 +40,8 @@ _ROWS = 2048  # chains times experiments: enough to hide the cost of calling tor
 _LEAST_CHAINS, _MOST_CHAINS = 24, 256
 _RISE = 3.0  # the factor on β from one stage to the next
 _MOST_STAGES = 40  # that many rises span 19 decades
-_SWEEPS = 3  # between two adaptations
-_MOST_SETTLING = 30  # further stages at the target's β, while the density is still rising
+_SWEEPS, _QUICK_SWEEPS = 3, 2  # between two adaptations
+_MOST_SETTLING = 30  # further stages at β = 1, while the density is still rising
 _ACCEPTANCE = 0.6  # at which the Hamiltonian moves aim
 _JUMPING = 0.12  # the share of the moves that are jumps, and the share of independence proposals
 _FREEDOM = 4  # of the t distribution behind those, and behind the importance sampling
@@ -57,6 +57,7 @@ class _State(NamedTuple):
     effects: Tensor  # (C, E, V)
     value: Tensor  # (C, E): ℓ
     gradient: Tensor  # (C, E, d): of ℓ, in each experiment's own parameters
+    prior: Tensor  # (C, 1 + S): the log prior density of x, and its gradient
 
     def where(self, keep: Tensor, other: "_State") -> "_State":
         """This state where `keep` (C, E) or (C, 1) holds, and elsewhere the `other`."""
@@ -65,6 +66,7 @@ class _State(NamedTuple):
             self.effects.where(keep[..., None], other.effects),
             self.value.where(keep, other.value),
             self.gradient.where(keep[..., None], other.gradient),
+            self.prior.where(keep[:, :1], other.prior),
         )
 
 
@@ -130,19 +132,20 @@ class HierarchicalSampler:
         ).bool()
         self._adapt([self._state])
 
-    def warm_up(self, power: float = 1.0, settle: bool = True) -> None:
-        """Raise β to `power`. If the chains are to `settle`, go on until they stop climbing."""
+    def warm_up(self, quick: bool = False) -> None:
+        """Raise β to 1. Unless this is to be `quick`, go on until the chains stop climbing."""
+        sweeps = _QUICK_SWEEPS if quick else _SWEEPS
         value = self._state.value.where(self._state.value.isfinite(), torch.nan)
         extent = (value.nanquantile(0.9, dim=0) - value.nanquantile(0.25, dim=0)).nansum()
-        first = max(1 / (1 + float(extent)), power / _RISE ** (_MOST_STAGES - 1))
+        first = max(1 / (1 + float(extent)), 1 / _RISE ** (_MOST_STAGES - 1))
         for _ in range(_MOST_STAGES + 1):
-            if self.power >= power:
+            if self.power == 1:
                 break
-            self.power = min(max(_RISE * self.power, first), power)
-            self._stage()
-        levels = [self._stage()]
-        for _ in range(_MOST_SETTLING if settle else 0):
-            levels.append(self._stage())
+            self.power = min(max(_RISE * self.power, first), 1.0)
+            self._stage(sweeps)
+        levels = [self._stage(sweeps)]
+        for _ in range(0 if quick else _MOST_SETTLING):
+            levels.append(self._stage(sweeps))
             if len(levels) > 3 and levels[-1] <= levels[-4]:
                 break
         if not self._state.value.isfinite().all():
@@ -188,7 +191,9 @@ class HierarchicalSampler:
         count = max(_EVIDENCE_ROWS // experiments, _LEAST_EVIDENCE_DRAWS)
         white = _student((count, len(self._mean)), generator)
         x = self._mean + white @ self._root.T
-        log_weights = self._log_prior(x) - _log_student(white) + self._root.diagonal().log().sum()
+        log_weights = (
+            self._sloped_prior(x)[:, 0] - _log_student(white) + self._root.diagonal().log().sum()
+        )
         spreads = []
         for rows in log_weights.isfinite().nonzero()[:, 0].split(self.chains // _EFFECT_DRAWS + 1):
             z = _student((_EFFECT_DRAWS, len(rows), experiments, varying), generator)
@@ -205,10 +210,10 @@ class HierarchicalSampler:
         variance = max(variance, min(math.expm1(min(inner, 50)) / len(x), inner**2 / 4), 0)
         return Evidence(float(log_weights.logsumexp(0)) - math.log(len(x)), math.sqrt(variance))
 
-    def _stage(self) -> float:
+    def _stage(self, sweeps: int) -> float:
         """Sweep, replace stray chains and adapt. Return the chains' median log density."""
         history = []
-        for _ in range(_SWEEPS):
+        for _ in range(sweeps):
             rates = self._sweep()
             self._angles = tuple(  # type: ignore[assignment]
                 (angle * (1.5 * (rate - _ACCEPTANCE)).exp()).clamp(1e-3, math.pi / 2)
@@ -221,10 +226,10 @@ class HierarchicalSampler:
 
     def _sweep(self) -> tuple[Tensor, Tensor]:
         """Move the effects and then φ. Return the Hamiltonian moves' acceptance rates."""
-        x, conditional = self._state.x, self._conditional(self._state.x)
+        x, prior, conditional = self._state.x, self._state.prior, self._conditional(self._state.x)
 
         def at_scores(z: Tensor) -> tuple[_State, Tensor, Tensor]:
-            new = self._evaluated(x, conditional.effects(z))
+            new = self._evaluated(x, conditional.effects(z), prior)
             return new, *self._density_of_scores(new, conditional)
 
         start = self._density_of_scores(self._state, conditional)
@@ -235,11 +240,10 @@ class HierarchicalSampler:
 
         def at_shared(white: Tensor) -> tuple[_State, Tensor, Tensor]:
             new = self._mean + white[:, 0] @ self._root.T
-            inside = self._log_prior(new).isfinite()[:, None]
-            state, log_prob, gradient = self._density_of_shared(new.where(inside, x), z)
-            return state, log_prob.where(inside, -math.inf), gradient
+            prior = self._sloped_prior(new)
+            return self._density_of_shared(new.where(prior[:, :1].isfinite(), x), z, prior)
 
-        start = self._density_of_shared(x, z, self._state)[1:]
+        start = self._density_of_shared(x, z, prior, self._state)[1:]
         return of_effects, self._move(self._whitened(x), *start, at_shared, 1)
 
     def _move(
@@ -283,7 +287,7 @@ class HierarchicalSampler:
         state, (_, experiments, varying) = self._state, self._state.effects.shape
         conditional = self._conditional(state.x)
         z, each = conditional.scores(state.effects), self._density_of_scores(state, conditional)[0]
-        margins = each, (each.sum(1) + self._log_prior(state.x))[:, None]
+        margins = each, (each.sum(1) + state.prior[:, 0])[:, None]
         donors = []
         for values, size in zip(margins, (varying, state.x.shape[1])):
             ranked = values.sort(0, descending=True)
@@ -357,7 +361,7 @@ class HierarchicalSampler:
 
     @torch.enable_grad()
     def _density_of_shared(
-        self, x: Tensor, z: Tensor, state: _State | None = None
+        self, x: Tensor, z: Tensor, prior: Tensor, state: _State | None = None
     ) -> tuple[_State, Tensor, Tensor]:
         """The state, the log density (C, 1) of φ given z, and its whitened gradient (C, 1, S).
 
@@ -366,12 +370,16 @@ class HierarchicalSampler:
         x = x.clone().requires_grad_()
         conditional = self._conditional(x)
         effects = conditional.effects(z)
-        state = state or self._evaluated(x.detach(), effects.detach())
+        state = state or self._evaluated(x.detach(), effects.detach(), prior)
         own = self._own(x, effects)
         value = state.value + (state.gradient * (own - own.detach())).sum(2)
-        total = (conditional.log_prior(effects) + self.power * value).sum(1) + self._log_prior(x)
+        total = (conditional.log_prior(effects) + self.power * value).sum(1) + prior[:, 0]
         [gradient] = torch.autograd.grad(total.sum(), x)
-        return state, _finite_or_least(total.detach())[:, None], (gradient @ self._root)[:, None]
+        return (
+            state,
+            _finite_or_least(total.detach())[:, None],
+            ((gradient + prior[:, 1:]) @ self._root)[:, None],
+        )
 
     @torch.enable_grad()
     def _slopes(self, state: _State) -> Tensor:
@@ -381,14 +389,17 @@ class HierarchicalSampler:
         return torch.autograd.grad(linear, effects)[0].nan_to_num(0, 0, 0)
 
     @torch.enable_grad()
-    def _evaluated(self, x: Tensor, effects: Tensor) -> _State:
+    def _evaluated(self, x: Tensor, effects: Tensor, prior: Tensor | None = None) -> _State:
         values, gradients = [], []
         for own in self._own(x, effects.nan_to_num()).split(max(_ROWS // effects.shape[1], 1)):
             own = own.clone().requires_grad_()
             value = self._log_likelihoods(own)
             gradients.append(torch.autograd.grad(value.sum() + 0 * own.sum(), own)[0])
             values.append(_finite_or_least(value.detach()))
-        return _State(x, effects, torch.cat(values), torch.cat(gradients).nan_to_num(0, 0, 0))
+        prior = self._sloped_prior(x) if prior is None else prior
+        return _State(
+            x, effects, torch.cat(values), torch.cat(gradients).nan_to_num(0, 0, 0), prior
+        )
 
     def _own(self, x: Tensor, effects: Tensor) -> Tensor:
         return self.hierarchy.own_parameters(self._shared(x), effects)
@@ -397,9 +408,12 @@ class HierarchicalSampler:
         prior = self.hierarchy.shared
         return x if prior is None else prior.from_scaled(x)
 
-    def _log_prior(self, x: Tensor) -> Tensor:
-        prior = self.hierarchy.shared
-        return x.sum(1) if prior is None else prior.sloped_log_prob(x)
+    @torch.enable_grad()
+    def _sloped_prior(self, x: Tensor) -> Tensor:
+        if (prior := self.hierarchy.shared) is None:
+            return x.new_zeros(len(x), 1)
+        log_prob = prior.sloped_log_prob(x := x.clone().requires_grad_())
+        return torch.cat([log_prob.detach()[:, None], *torch.autograd.grad(log_prob.sum(), x)], 1)
 
     def _whitened(self, x: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root, (x - self._mean).T, upper=False).T[:, None]

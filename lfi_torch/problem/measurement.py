@@ -119,7 +119,8 @@ def copied(columns: Iterable[Array], observed: Array, outputs: Array) -> Array:
     found = np.zeros(outputs.shape, bool)
     for places in columns:
         seen = places[~np.isnan(observed[places])]
-        found[:, places] = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0).all(1)[:, None]
+        same = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0)
+        found[:, places] = same.all(1, keepdims=True)
     return found
 
 

@@ -28,6 +28,7 @@ from lfi_torch.problem.study_runs import StudySimulator, StudySummariser
 
 MAX_EXPERIMENTS = 2000  # the sampler's time and the draws' memory are linear in their number
 MAX_VALUES = 200_000  # observed in all; each simulation is set beside every one of them
+_DECADES_APART = 30  # the ratio of two positive values of an input that calls for a log scale
 
 
 def experiments_in(observed: Any) -> dict[str, Experiment] | None:
@@ -245,10 +246,12 @@ def _is_empty(observed: Any) -> bool:
 
 
 def _covering(values: Array) -> Any:
-    """A distribution that spans `values` (n,), on a log scale if none of them is negative."""
-    if values.min() < 0 or values.max() == 0:
-        margin = (np.ptp(values) or abs(values[0]) or 1.0) / 10
-        return stats.uniform(values.min() - margin, np.ptp(values) + 2 * margin)
-    least, most = 0.9 * values[values > 0].min(), 1.1 * values.max()
-    shift = least * (values.min() == 0)
-    return stats.loguniform(least, most + shift, loc=-shift)
+    """A distribution that spans `values` (n,), on a log scale if they lie decades apart."""
+    low, high = values.min(), values.max()
+    least = values[values > 0].min(initial=math.inf)
+    if low >= 0 and high > _DECADES_APART * least:
+        shift = least * (low == 0)
+        return stats.loguniform(0.9 * least, 1.1 * high + shift, loc=-shift)
+    margin = (high - low or abs(low) or 1.0) / 10
+    start = max(low - margin, low / 2) if low > 0 else low - margin
+    return stats.uniform(start, high + margin - start)

@@ -25,7 +25,7 @@ from lfi_torch.running.interface import Conductor, Method, Setting, TooFewSimula
 from lfi_torch.running.job import FixedNoise, Outcome
 from lfi_torch.running.provenance import digests_differ, simulator_digest
 from lfi_torch.running.replay import ReplayCache
-from lfi_torch.running.screen import Screen, StudyScreen
+from lfi_torch.running.screen import NoScreen, Screen, StudyScreen
 from lfi_torch.running.store import Store
 from lfi_torch.running.table import SimulationTable
 
@@ -74,7 +74,7 @@ class Driver:
         self._unstored: list[tuple[int, Array]] = []
         self.store: Store | None = None
         self._notes: list[str] = []  # on the run itself, for the posterior
-        self._code = None
+        self._code, self._began_before_format_3 = None, False
         if directory is not None and problem.simulator is not None:
             self._code = simulator_digest(problem.simulator)
         if seed is not None:
@@ -99,6 +99,7 @@ class Driver:
                 measure = partial(self.problem.measurement, seed)
                 self.table.measure_with(measure, self._compared.summariser.size)
             kind = Screen if problem.study is None else StudyScreen
+            kind = NoScreen if method.replays and self._began_before_format_3 else kind
             self._screen = kind(self.table, self.problem.observed_summaries, not method.replays)
             self._restart_learner()
             if not resumed:
@@ -356,6 +357,7 @@ class Driver:
         assert self.store is not None
         with self.store.transaction():
             facts = self.store.facts()
+            self._began_before_format_3 = "align" not in facts["problem"]
             self._set_problem(identity.as_stored(facts["problem"], self.problem))
             difference = identity.problem_difference(facts["problem"], self.problem)
             difference = difference or identity.method_difference(facts["method"], self.method)

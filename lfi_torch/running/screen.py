@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from lfi_torch.problem.arrays import Array
-from lfi_torch.problem.bad_runs import OrdinaryRange, find_bad_runs
+from lfi_torch.problem.bad_runs import OrdinaryRange
 from lfi_torch.running.table import SimulationTable
 
 _ALWAYS_AFRESH = 16  # rows, up to which each new one can change what is ordinary
@@ -106,22 +106,19 @@ class Screen:
 
 
 class StudyScreen(Screen):
-    """Judges a study's whole outputs afresh, each among those with the same labels.
-
-    Any of them may be compared with any experiment, so all must lie beyond the largest datum.
-    """
+    """Judges a study's outputs, which are all kept whole, afresh at each call."""
 
     def update(self, end: int | None = None, final: bool = False) -> None:
         """Judge all the finished simulations."""
         self._restore()
-        by_labels: dict[str, list[int]] = {}
-        for index, (text, _) in sorted(self._table.whole.items()):
-            by_labels.setdefault(text, []).append(index)
-        for ids in by_labels.values():
-            values = np.array([self._table.whole[index][1] for index in ids])
-            observed = np.full(values.shape[1], np.nanmax(np.abs(self._observed)))
-            found = find_bad_runs(values, observed) if values.size else {}
-            self._set_aside({ids[row]: error for row, error in found.items()})
+        self._judge_whole()
+
+
+class NoScreen(Screen):
+    """For a method that replays a run which it began before bad runs were set aside."""
+
+    def update(self, end: int | None = None, final: bool = False) -> None:
+        """Judge none, so that the method sees what it saw then."""
 
 
 def _last_doubling(count: int) -> int:

@@ -11,9 +11,28 @@ normal errors and a diagonal curvature, one step is exact.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+_through_the_mean = ContextVar("through_the_mean", default=False)
+
+
+@contextmanager
+def gradients_through_the_mean() -> Iterator[None]:
+    """Hold δ, V and H constant under autograd, which halves its cost and changes no value.
+
+    The gradient is then only nearly right, which is enough for a sampler's proposals.
+    """
+    token = _through_the_mean.set(True)
+    try:
+        yield
+    finally:
+        _through_the_mean.reset(token)
 
 
 class LatentLikelihood(ABC):
@@ -52,13 +71,15 @@ class Laplace(NamedTuple):
 
 def laplace(likelihood: LatentLikelihood, mean: Tensor, variance: Tensor) -> Laplace:
     """The formula above, for the `mean` and `variance` (n, q) of f."""
-    start, gradient, curvature = likelihood.expansion(mean)
-    shift, longest = 0 * mean, likelihood.longest_step
-    for step in range(likelihood.newton_steps):
-        if step:
-            _, gradient, curvature = likelihood.expansion(mean + shift)
-        change = (variance * gradient - shift) / (1 + variance * curvature)
-        shift = shift + change.clamp(-longest, longest)
+    variance = variance.detach() if _through_the_mean.get() else variance
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not _through_the_mean.get()):
+        start, gradient, curvature = likelihood.expansion(mean)
+        shift, longest = 0 * mean, likelihood.longest_step
+        for step in range(likelihood.newton_steps):
+            if step:
+                _, gradient, curvature = likelihood.expansion(mean + shift)
+            change = (variance * gradient - shift) / (1 + variance * curvature)
+            shift = shift + change.clamp(-longest, longest)
     peak = likelihood.log_prob(mean + shift) - 0.5 * (shift.square() / variance).sum(1)
     # Far from the data, Newton's method may overshoot.
     log_marginal = peak.fmax(start) - 0.5 * (variance * curvature).log1p().sum(1)

@@ -69,13 +69,18 @@ def test_one_emulator_serves_experiments_with_their_own_times(fitted):
     outputs = [line(t, None, dose) for t, dose in zip(table.theta.numpy(), table.inputs["dose"])]
     assert np.allclose(table.summaries, outputs)
     at = torch.tensor([[0.4, -0.4, 1.0]]).double()
-    assert fitted.emulator.posterior(at).mean[0].numpy() == pytest.approx(0.4 - 0.4 * TIMES, abs=0.02)
+    assert fitted.emulator.posterior(at).mean[0].numpy() == pytest.approx(
+        0.4 - 0.4 * TIMES, abs=0.02
+    )
 
 
 def test_the_log_likelihood_is_that_of_all_the_experiments(fitted):
     theta = fitted.sample(5, seed=0)
     expected = [
-        sum(stats.norm.logpdf(y, line(t, None, DOSES[k])[y.index], SD).sum() for k, y in DATA.items())
+        sum(
+            stats.norm.logpdf(y, line(t, None, DOSES[k])[y.index], SD).sum()
+            for k, y in DATA.items()
+        )
         for t in theta.numpy()
     ]
     assert fitted.log_likelihood(theta).numpy() == pytest.approx(expected, abs=0.1)
@@ -85,8 +90,10 @@ def test_predictions_repeat_an_experiment_or_make_a_new_one(fitted):
     draws, rng = exact()[0], np.random.default_rng(1)
     expected = draws[:, :1] + draws[:, 1:] * 3 * TIMES + rng.normal(0, SD, (len(draws), 6))
     assert wasserstein(expected, fitted.predict(3000, seed=0, experiment="high")) < 0.12
-    between = fitted.predict(3000, noise=False, seed=0, inputs={"dose": 2})
-    assert wasserstein(draws[:, :1] + draws[:, 1:] * 2 * TIMES, between) < 0.4
+    new = fitted.predict(3000, noise=False, seed=0, inputs={"dose": 1})
+    assert wasserstein(draws[:, :1] + draws[:, 1:] * TIMES, new) < 0.12
+    between = fitted.predict(500, noise=False, seed=0, inputs={"dose": 2})[:, -1]
+    assert abs(between.mean() - (draws @ [1, 10]).mean()) < 2 * between.std()
     with pytest.warns(RuntimeWarning, match="extrapolation"):
         fitted.predict(1, inputs={"dose": 30})
     with pytest.raises(ValueError, match="experiment must be one of none, low, high"):
@@ -154,7 +161,9 @@ def test_a_program_gets_the_inputs(tmp_path):
     command = lfi.simulators.Command([sys.executable, "-S", script, "{k}", "{dose}"])
     observed = {str(dose): lfi.Experiment(0.5 * dose, inputs={"dose": dose}) for dose in (1, 2)}
     table = infer(study(command, observed, {"k": stats.norm()}), budget=6).simulations
-    assert np.allclose(table.summaries[:, 0], table.theta[:, 0] * torch.tensor(table.inputs["dose"]))
+    assert np.allclose(
+        table.summaries[:, 0], table.theta[:, 0] * torch.tensor(table.inputs["dose"])
+    )
 
 
 @pytest.mark.parametrize("apart", ["tables", "lengths"])

@@ -24,8 +24,8 @@ from lfi_torch.problem.hierarchy import Hierarchy
 from lfi_torch.problem.prior import Prior
 
 # The chains' length doubles until the shared parameters have this effective sample size, at which
-# the Monte Carlo error is about 0.04 sd; or until it has doubled this many times.
-_ENOUGH, _MOST_DOUBLINGS = 600, 3
+# the Monte Carlo error is about 0.05 sd; or until it has doubled this many times.
+_ENOUGH, _MOST_DOUBLINGS = 400, 3
 _LEAST_MIXING = 2.5  # effective draws a chain; chains that never meet have one each
 _EARLIER_DRAWS = 800  # of the posterior from fewer simulations, which is only compared
 _ERROR_DRAWS, _PRIOR_DRAWS = 250, 8000
@@ -154,7 +154,7 @@ class HierarchicalPosterior(StudyPosterior):
         if self._earlier_joint is None:
             return None
         sampler = self._after_sampling(seeded(2), self._earlier_joint.by_experiment)
-        sampler.warm_up(settle=False)
+        sampler.warm_up(quick=True)
         earlier = sampler.draw(math.ceil(_EARLIER_DRAWS / sampler.chains), self._thinning)
         draws = earlier.flatten(0, 1), self.reference_draws
         scales = [self._study.prior.to_scaled(part).numpy() for part in draws]

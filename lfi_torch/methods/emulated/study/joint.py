@@ -38,7 +38,7 @@ class JointLikelihood:
         self.models, self.notes, self.poor_fit = product.models, product.notes, product.poor_fit
         self.target = product.joint(of_rows)
         self.log_likelihood = product.joint(product.log_likelihood).log_likelihood
-        self.by_experiment = product.by_experiment(of_rows, torch.arange(len(self.study.names)))
+        self.by_experiment = product.for_sampler(of_rows, torch.arange(len(self.study.names)))
 
     def own_parameters(self, x: Tensor) -> Tensor:
         """Each experiment's parameters (n, E, d), in the user's units."""
