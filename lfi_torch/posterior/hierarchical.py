@@ -42,7 +42,9 @@ _RISE = 3.0  # the factor on β from one stage to the next
 _MOST_STAGES = 40  # that many rises span 19 decades
 _SWEEPS, _QUICK_SWEEPS = 3, 2  # between two adaptations
 _MOST_SETTLING = 30  # further stages at β = 1, while the density is still rising
+_WINDOW = 500  # states of single chains, on which the last adaptation rests
 _ACCEPTANCE = 0.6  # at which the Hamiltonian moves aim
+_GAIN = 4.0  # of a stage, on the log of a move's length, for each unit of excess acceptance
 _JUMPING = 0.12  # the share of the moves that are jumps, and the share of independence proposals
 _FREEDOM = 4  # of the t distribution behind those, and behind the importance sampling
 _STRAY = 1e-6  # during the warm-up, a chain this far into the tail is replaced by another
@@ -148,6 +150,9 @@ class HierarchicalSampler:
             levels.append(self._stage(sweeps))
             if len(levels) > 3 and levels[-1] <= levels[-4]:
                 break
+        # Few chains need longer windows, each twice the last, to learn the posterior's shape.
+        while not quick and sweeps * self.chains < _WINDOW:
+            self._stage(sweeps := 2 * sweeps)
         if not self._state.value.isfinite().all():
             raise RuntimeError(
                 "Some experiment's likelihood is zero or NaN wherever the sampler has looked, so "
@@ -216,7 +221,7 @@ class HierarchicalSampler:
         for _ in range(sweeps):
             rates = self._sweep()
             self._angles = tuple(  # type: ignore[assignment]
-                (angle * (1.5 * (rate - _ACCEPTANCE)).exp()).clamp(1e-3, math.pi / 2)
+                (angle * (_GAIN / sweeps * (rate - _ACCEPTANCE)).exp()).clamp(1e-3, math.pi / 2)
                 for angle, rate in zip(self._angles, rates)
             )
             history.append(self._state)
