@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -42,6 +43,8 @@ def align(
         name: what messages call the output.
     """
     needed = np.ones(observed.size, bool) if gaps is None else ~gaps.reshape(-1)
+    if observed != output and (observed.time_columns or output.time_columns):
+        return _with_times(observed, output, needed, how, name)
     return _aligned(observed, output, needed, how, name)
 
 
@@ -88,8 +91,9 @@ def spread(labels: Labels, given: Any, name: str) -> Array:
     It may have an entry for each value, or one for each label along an axis, such as a column.
     """
     if isinstance(given, Mapping) or (labels.parts is not None and hasattr(given, "iloc")):
-        return _spread_by_key(labels, given, name)
-    theirs, entries = labelled(given, name, labels, _entries)
+        return _spread_by_key(labels.indexed, given, name)
+    theirs, entries = labelled(given, name, labels.plain, _entries)
+    labels = labels.plain if theirs.axes[:1] == labels.axes[:1] else labels.indexed
     target, shape = labels, labels.shape
     if entries.ndim == 1 and sum(length > 1 for length in shape) > 1:
         scores = [likeness(axis, theirs.axes[0]) for axis in labels.axes]
@@ -122,6 +126,65 @@ def matrix_order(labels: Labels, matrix: Any, name: str) -> Array | slice:
     needed = np.ones(labels.size, bool)
     found = match_axis(own[-1], replace(columns, header=True), len(columns), needed, None, name)
     return slice(None) if found is None else found.left
+
+
+def _with_times(own: Labels, other: Labels, needed: Array, how: str | None, name: str) -> Alignment:
+    """By the columns of times where they match; or else with those as values like any other."""
+    both = bool(own.time_columns and other.time_columns)
+    alike = own.size == other.size
+    if how == "position" or (alike and not both):
+        with suppress(OutputMismatch):
+            if not (found := _aligned(own.plain, other.plain, needed, how, name)).doubts:
+                return found
+    if not both or how is not None:
+        return _by_times(own, other, needed, how, name)
+    matched: Alignment | OutputMismatch | None = None
+    if own.plain != other.plain or not needed.all() or _may_share_times(own, other):
+        try:
+            matched = _by_times(own, other, needed, how, name)
+        except OutputMismatch as error:
+            matched = error
+    if isinstance(matched, Alignment) and not matched.doubts:
+        # Simulated times may include all the observed ones by chance, if those have ties.
+        grid = all(level.is_grid for level, _ in other.time_columns)
+        if grid or own.plain != other.plain or matched.reorders(other.size) or not needed.all():
+            return matched
+    with suppress(OutputMismatch):
+        found = _aligned(own.plain, other.plain, needed, how, name)
+        if alike or not found.doubts:
+            return replace(found, times_differ=True)
+    if isinstance(matched, OutputMismatch):
+        raise matched
+    assert matched is not None
+    return matched
+
+
+def _may_share_times(own: Labels, other: Labels) -> bool:
+    """A quick test that spares most outputs with simulated times the search for a match."""
+    ours, theirs = (labels.time_columns[0][0].values for labels in (own, other))
+    return not ours.size or bool((np.abs(theirs - ours[-1]) <= 1e-5 * np.abs(theirs).max()).any())
+
+
+def _by_times(own: Labels, other: Labels, needed: Array, how: str | None, name: str) -> Alignment:
+    """With the columns of times as labels. Each time comes from where the rest of its row does."""
+    (ours, places), (theirs, other_places) = own.without_times, other.without_times
+    found = _aligned(ours, theirs, needed[places], how, name)
+    left, right, share = np.zeros(own.size, int), np.zeros(own.size, int), np.full(own.size, np.nan)
+    if other_places.size:
+        left[places], right[places] = other_places[found.left], other_places[found.right]
+        share[places] = found.share
+    for rank in range(len(own.time_columns) if other.time_columns and other.size else 0):
+        targets, sources = own.places_of_times(rank), other.places_of_times(rank)
+        if (targets < 0).all():
+            break
+        rows = places[~found.lacking & (targets[places] >= 0) & (sources[left[places]] >= 0)]
+        times = targets[rows]
+        left[times], right[times] = sources[left[rows]], sources[right[rows]]
+        share[times] = share[rows]
+    stated = np.full(own.size, np.nan)
+    for level, times in own.time_columns:
+        stated[times] = np.where(share[times] == 0, np.nan, level.values)
+    return Alignment(left, right, share, found.doubts, stated if own.time_columns else None)
 
 
 def _aligned(own: Labels, other: Labels, needed: Array, how: str | None, name: str) -> Alignment:

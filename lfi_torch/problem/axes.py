@@ -15,6 +15,7 @@ from lfi_torch.tables.keys import is_time_name
 
 NAMES, NUMBERS, DATES, INSTANTS, DURATIONS = "names", "numbers", "dates", "instants", "durations"
 SECONDS_A_DAY = 86_400
+_LEAST_GRID = 4  # fewer times may well be evenly spaced by chance
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,23 @@ class Level:
         """The labels (n,): text, or floats."""
         data = self.data
         return np.frombuffer(data) if isinstance(data, bytes) else np.array(data, dtype=object)
+
+    @classmethod
+    def of_times(cls, name: Hashable, column: Any, values: Array) -> "Level":
+        """The labels in a `column` of numbers or durations, whose `values` are floats."""
+        dtype = column.dtype if hasattr(getattr(column, "dtype", 0), "kind") else values.dtype
+        form = "int" if dtype.kind in "iu" else "float32" * (str(dtype).lower() == "float32")
+        kind = DURATIONS if dtype.kind == "m" else NUMBERS
+        return cls(kind, values.astype(float).tobytes(), str(name), form)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether these numbers are evenly spaced, as the times of random events hardly are."""
+        times, counts = np.unique(self.values, return_counts=True)
+        if len(times) < _LEAST_GRID or np.ptp(counts) or not np.isfinite(times).all():
+            return False
+        steps = (np.diff(scale) for scale in (times, np.log(times.clip(1e-300))))
+        return any(step[0] > 0 and np.allclose(step, step[0], 1e-3, 0) for step in steps)
 
     def take(self, places: Array) -> "Level":
         """The labels at these `places`."""

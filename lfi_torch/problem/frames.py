@@ -8,8 +8,6 @@ import numpy as np
 from lfi_torch.problem.arrays import Array, as_array
 from lfi_torch.problem.axes import has_time_name
 
-_ROUND_DIGITS = 6  # times that someone chose have few digits, unless they are evenly spaced
-
 
 def is_frame(data: Any) -> bool:
     """Whether `data` is a table of pandas, polars, pyarrow or another library of narwhals'."""
@@ -62,47 +60,29 @@ def like_column(example: Any, values: Array) -> Array:
     return np.rint(values * 1e6).astype(f"{kind}8[us]") if kind in "Mm" else values.copy()
 
 
-def key_columns(frame: Any, data: Collection[Hashable] | None = None) -> list[int]:
-    """The places of the columns of a pandas `frame` that label its rows.
+def key_columns(frame: Any, data: Collection[Hashable] = ()) -> list[int]:
+    """The places of the columns of text or dates in a pandas `frame`, which label its rows.
 
-    They hold text or dates; or they are named as times are, and hold times that someone chose.
-    For an output, `data` names the observation's columns of values, and any other times are labels.
+    For an output, `data` names the observation's columns of values.
     """
     places = [
         place
         for place, (name, dtype) in enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist()))
-        if (dtype.kind not in "iufbc" or has_time_name(name))
-        and name not in (data or ())
-        and _is_key(name, frame.iloc[:, place], data is not None)
+        if dtype.kind not in "iufbc" and name not in data and _is_key(name, frame.iloc[:, place])
     ]
     if len(places) < frame.shape[1]:
         return places
-    # Something must be data: the times, if there are any beside the text.
+    # Something must be data: the dates, if there are any beside the text.
     return [place for place in places if not _numbers(frame.iloc[:, place]).size]
 
 
-def are_chosen_times(times: Array) -> bool:
-    """Whether `times` (n,) look like a design, and not like the results of a simulation."""
-    if np.isfinite(times).sum() < 2:
-        return False
-    times = np.unique(times[np.isfinite(times)])
-    sizes = 10 ** np.floor(np.log10(np.where(times == 0, 1, np.abs(times))))
-    digits = times / sizes * 10 ** (_ROUND_DIGITS - 1)
-    single = times.astype(np.float32) == times
-    if (times % 1 == 0).all() or (np.abs(digits - digits.round()) <= 1e-6 + 0.06 * single).all():
-        return True
-    scales = [times, np.log(times)] if times[0] > 0 else [times]
-    steps = (np.diff(scale) / np.diff(scale).min() for scale in scales)
-    return len(times) > 2 and any(np.allclose(step, step.round(), 0, 1e-3) for step in steps)
-
-
-def _is_key(name: Hashable, column: Any, any_times: bool) -> bool:
+def _is_key(name: Hashable, column: Any) -> bool:
     import pandas as pd
 
     if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
         return True
-    if (numbers := _numbers(column)).size:
-        return has_time_name(name) and (any_times or are_chosen_times(numbers))
+    if _numbers(column).size:
+        return False
     # A column of numbers with a stray word in it is faulty data, and must not pass for labels.
     readable = pd.to_numeric(column.dropna().astype(str), errors="coerce").notna()
     return not readable.mean() >= 0.5 and (len(column) > 0 or has_time_name(name))

@@ -16,7 +16,6 @@ from lfi_torch.problem.arrays import Array, as_array
 from lfi_torch.problem.axes import NAMES, Axis, Level, has_time_name
 from lfi_torch.problem.columns import header_of
 from lfi_torch.problem.frames import (
-    are_chosen_times,
     as_pandas,
     is_frame,
     key_columns,
@@ -39,7 +38,9 @@ class Labels:
         dimensions: a DataArray's names for its axes.
         parts: the labels of each of a dict's values.
         title: a Series' or a DataArray's name.
-        key_columns: the places of a table's columns, or a dict's keys, that hold labels.
+        key_columns: the places of a table's columns, or a dict's keys, that hold only labels.
+        times: each column of numbers that is named like a time, with its place among the columns
+            of values. It may label the rows or be a result, so it is kept as both.
     """
 
     shape: tuple[int, ...]
@@ -48,6 +49,7 @@ class Labels:
     parts: tuple["Labels", ...] | None = None
     title: str | None = field(default=None, compare=False)
     key_columns: tuple[int, ...] = ()
+    times: tuple[tuple[int, Level], ...] = ()
 
     @classmethod
     def of(cls, data: Any, name: str) -> "Labels":
@@ -60,6 +62,7 @@ class Labels:
         if fields is None:
             return None
         dimensions, parts = fields["dimensions"], fields["parts"]
+        times = ((place, Axis.from_json(axis)) for place, axis in fields.get("times", ()))
         return cls(
             tuple(fields["shape"]),
             tuple(map(Axis.from_json, fields["axes"])),
@@ -67,6 +70,7 @@ class Labels:
             None if parts is None else tuple(filter(None, map(cls.from_json, parts))),
             fields.get("title"),
             tuple(fields.get("key_columns", ())),
+            tuple((place, axis.levels[0]) for place, axis in times if axis is not None),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -78,6 +82,7 @@ class Labels:
             "parts": None if self.parts is None else [part.to_json() for part in self.parts],
             "title": self.title,
             "key_columns": list(self.key_columns),
+            "times": [[place, Axis((level,)).to_json()] for place, level in self.times],
         }
 
     @cached_property
@@ -100,6 +105,74 @@ class Labels:
         """A dict's keys, or the labels along the last axis."""
         axis = self.axes[-1] if self.axes else None
         return frozenset(() if axis is None or axis.default else axis.labels())
+
+    @cached_property
+    def time_columns(self) -> list[tuple[Level, Array]]:
+        """The times in each column of them, at any depth, and their flat places (n,)."""
+        if self.parts is None:
+            return [(level, np.arange(i, self.size, self.shape[1])) for i, level in self.times]
+        starts = np.cumsum([0, *(part.size for part in self.parts)])
+        return [(level, np.arange(starts[i], starts[i + 1])) for i, level in self.times] + [
+            (level, start + places)
+            for start, part in zip(starts, self.parts)
+            for level, places in part.time_columns
+        ]
+
+    @cached_property
+    def plain(self) -> "Labels":
+        """These labels, with the columns of times as values and no more."""
+        if not self.time_columns:
+            return self
+        return replace(self, parts=self.parts and tuple(p.plain for p in self.parts), times=())
+
+    @cached_property
+    def indexed(self) -> "Labels":
+        """These labels, with the times among those of the rows."""
+        if not self.time_columns:
+            return self
+        levels = tuple(level for _, level in self.times)
+        if self.parts is None:
+            return replace(self, axes=(_keyed_rows(self.axes[0], levels), self.axes[1]), times=())
+        vector = self.parts[self.times[0][0]] if levels else None
+        parts = (Labels(p.shape, (Axis(levels),)) if p == vector else p.indexed for p in self.parts)
+        return replace(self, parts=tuple(parts), times=())
+
+    @cached_property
+    def without_times(self) -> tuple["Labels", Array]:
+        """The `indexed` labels of the other columns, and the flat places of their values."""
+        if not self.time_columns:
+            return self, np.arange(self.size)
+        times = np.concatenate([places for _, places in self.time_columns])
+        places, indexed = np.delete(np.arange(self.size), times), self.indexed
+        keys = self.axes[-1]
+        assert keys is not None
+        kept = np.delete(np.arange(len(keys)), [place for place, _ in self.times])
+        if self.parts is None or indexed.parts is None:
+            return Labels((self.shape[0], len(kept)), (indexed.axes[0], keys.take(kept))), places
+        parts = tuple(
+            self.parts[i].without_times[0] if self.parts[i].time_columns else indexed.parts[i]
+            for i in kept
+        )
+        keys = Axis.of_keys([keys.labels()[i] for i in kept])
+        return Labels(places.shape, (keys,), None, parts), places
+
+    def places_of_times(self, rank: int) -> Array:
+        """For each value (size,), the place of its row's time, or -1. Columns `rank` by name."""
+        times = sorted(self.times, key=lambda time: str(time[1].name))[rank : rank + 1]
+        if self.parts is None:
+            places = np.arange(self.size)
+            return places - places % self.shape[1] + times[0][0] if times else 0 * places - 1
+        starts, found = np.cumsum([0, *(part.size for part in self.parts)]), [np.empty(0, int)]
+        for start, part in zip(starts, self.parts):
+            if times and part == self.parts[times[0][0]]:
+                found.append(starts[times[0][0]] + np.arange(part.size))
+            else:
+                found.append(np.where((own := part.places_of_times(rank)) < 0, -1, start + own))
+        return np.concatenate(found)
+
+    def with_rows(self, count: int) -> "Labels":
+        """These labels for a sample of `count` rows, which have no labels."""
+        return replace(self.plain, shape=(count, *self.shape[1:]), axes=(None, *self.axes[1:]))
 
     def by_key(self, wanted: Collection[Hashable] = ()) -> Parts:
         """The labels of each of a dict's values or a table's columns, and their flat places.
@@ -141,6 +214,8 @@ class Labels:
 
         Times are a numeric index's values, days for dates and durations, and else row numbers.
         """
+        if self.time_columns:
+            return self.indexed.series()
         if self.parts is not None:
             parts = self.by_key().values()
             return [(places[own], times) for part, places in parts for own, times in part.series()]
@@ -335,7 +410,11 @@ def _of_dict(
             if not observed or key in observed:
                 raise
     key_places: tuple[int, ...] = ()
-    if (key := _time_key(found, like)) is not None:
+    times: tuple[tuple[int, Level], ...] = ()
+    key = _time_key(found, like)
+    if key is not None and not _are_dates(data[key]):
+        times = ((list(found).index(key), Level.of_times(key, data[key], found[key][1])),)
+    elif key is not None:
         import pandas as pd
 
         key_places, shape = (list(data).index(key),), found.pop(key)[0].shape
@@ -343,7 +422,20 @@ def _of_dict(
         found |= {k: (timed, v) for k, (part, v) in found.items() if part == unlabelled(shape)}
     values = np.concatenate([part.reshape(-1) for _, part in found.values()] or [np.empty(0)])
     parts = tuple(part for part, _ in found.values())
-    return Labels(values.shape, (Axis.of_keys(found),), None, parts, None, key_places), values
+    keys = Axis.of_keys(found)
+    return Labels(values.shape, (keys,), None, parts, None, key_places, times), values
+
+
+def _are_dates(column: Any) -> bool:
+    values = np.asarray(column)
+    return values.dtype.kind == "M" or (len(values) > 0 and hasattr(values[0], "isoformat"))
+
+
+def _may_be_times(name: Hashable, values: Array, like: Labels | None) -> bool:
+    """Whether a column may label the rows. One that the observation has is read as it is there."""
+    if like is not None and name in like.columns:
+        return any(level.name == name for _, level in like.times)
+    return has_time_name(name) and (like is not None or bool(np.isfinite(values).all()))
 
 
 def _parts_by_key(labels: Labels) -> dict[Hashable, Labels]:
@@ -354,12 +446,9 @@ def _parts_by_key(labels: Labels) -> dict[Hashable, Labels]:
 def _time_key(found: Mapping[Hashable, tuple[Labels, Array]], like: Labels | None) -> Any:
     """The key of the times, if a dict of plain vectors is a table with a column of those."""
     for key, (part, values) in found.items():
-        if values.ndim != 1 or not has_time_name(key) or part.axes[0] is not None:
+        if values.ndim != 1 or part.axes[0] is not None or not _may_be_times(key, values, like):
             continue
-        if like is not None and key in like.columns:
-            continue
-        beside = sum(other == part for other, _ in found.values()) > 1
-        if beside and (like is not None or are_chosen_times(values)):
+        if sum(other == part for other, _ in found.values()) > 1:
             return key
     return None
 
@@ -376,7 +465,7 @@ def _of_header(
         shape = (len(header), *first.shape)
         return Labels(shape, (axis, *first.axes)), values.reshape(shape)
     values = convert(np.asarray(data), name)
-    if values.ndim == 2 and like is not None and like.axes and _is_stated(like.axes[0]):
+    if values.ndim == 2 and like is not None and like.axes and _is_stated(like.indexed.axes[0]):
         import pandas as pd
 
         labels, values = _of_frame(pd.DataFrame(values, columns=header), name, like, convert)
@@ -390,18 +479,28 @@ def _no_keys(axis: Axis) -> Labels:
 
 
 def _of_frame(frame: Any, name: str, like: Labels | None, convert: Convert) -> tuple[Labels, Array]:
-    rows, keys = Axis.of(frame.index), key_columns(frame, None if like is None else like.columns)
-    if like is not None and not like.columns and like.shape == frame.shape:
-        keys = [place for place in keys if frame.dtypes.iloc[place].kind not in "iuf"]
+    rows, keys = Axis.of(frame.index), key_columns(frame, () if like is None else like.columns)
     if keys:
         import pandas as pd
 
-        levels = tuple(Level.of(pd.Index(frame.iloc[:, place])) for place in keys)
-        # Beside key columns that tell rows apart, a nameless integer index is what sorting left.
-        leftover = frame.index.name is None and frame.index.dtype.kind in "iu"
-        informative = any(len(set(level.values)) > 1 for level in levels)
-        dropped = rows.default or (leftover and informative)
-        rows = Axis(levels if dropped else rows.levels + levels)
+        rows = _keyed_rows(rows, tuple(Level.of(pd.Index(frame.iloc[:, i])) for i in keys))
         frame = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in keys]]
     values = convert(frame, name)
-    return Labels(values.shape, (rows, Axis.of(frame.columns)), key_columns=tuple(keys)), values
+    times = tuple(
+        (place, Level.of_times(key, frame.iloc[:, place], values[:, place]))
+        for place, key in enumerate(frame.columns.tolist())
+        if has_time_name(key) and _may_be_times(key, values[:, place], like)
+    )
+    times = times if len(times) < frame.shape[1] else ()  # something must be only data
+    axes = rows, Axis.of(frame.columns)
+    return Labels(values.shape, axes, key_columns=tuple(keys), times=times), values
+
+
+def _keyed_rows(index: Axis | None, keys: tuple[Level, ...]) -> Axis:
+    """The labels of a table's rows, from its `index` and its columns of `keys`."""
+    if index is None or index.default:
+        return Axis(keys)
+    # Beside key columns that tell rows apart, a nameless integer index is what sorting left.
+    leftover = index.levels[0].name is None and [one.form for one in index.levels] == ["int"]
+    informative = any(len(set(level.values)) > 1 for level in keys)
+    return Axis(keys if leftover and informative else index.levels + keys)

@@ -37,12 +37,17 @@ class Alignment:
 
     Attributes:
         doubts: why the map may be wrong, as warnings.
+        stated: (k,), the observed times that the output does not hold itself; NaN elsewhere.
+        times_differ: whether rows went by position, with other values in their column of times.
+            That is right for a result and wrong for a grid, and one output cannot tell which.
     """
 
     left: Array
     right: Array
     share: Array
     doubts: tuple[str, ...] = ()
+    stated: Array | None = None
+    times_differ: bool = False
 
     @classmethod
     def taking(cls, places: Array, doubts: tuple[str, ...] = ()) -> "Alignment":
@@ -56,7 +61,8 @@ class Alignment:
         if self.exact:
             return left
         with np.errstate(invalid="ignore"):
-            return np.asarray((1 - self.share) * left + self.share * outputs[..., self.right])
+            found = np.asarray((1 - self.share) * left + self.share * outputs[..., self.right])
+        return found if self.stated is None else np.where(np.isnan(self.stated), found, self.stated)
 
     @cached_property
     def exact(self) -> bool:
@@ -361,7 +367,7 @@ def _by_position(fault: str) -> str:
     return (
         f"{fault} So they were compared by position, which may be wrong. Give it the observed "
         "labels, or pass align='interpolate' to lfi.Problem. If position is right, say so with "
-        "align='position'; with no noise=, a table's column of times is then data."
+        "align='position'."
     )
 
 

@@ -96,7 +96,7 @@ class Measurement:
 
 
 def varied_columns(labels: Labels, observed: Array) -> dict[Any, Array]:
-    """The flat places of each of a table's columns that has several values in `observed` (k,)."""
+    """The flat places of each column of times, or with several values in `observed` (k,)."""
     if labels.parts is not None:
         columns = {key: places for key, (_, places) in labels.by_key().items()}
     elif len(labels.shape) == 2:
@@ -104,11 +104,14 @@ def varied_columns(labels: Labels, observed: Array) -> dict[Any, Array]:
         columns = dict(zip(names, np.arange(labels.size).reshape(labels.shape).T))
     else:
         return {}
-    return {
+    found = {
         key: places
         for key, places in columns.items()
         if len(columns) > 1 and np.isfinite(np.unique(observed[places])).sum() >= _LEAST_LABELS
     }
+    for level, places in labels.time_columns:
+        found[level.name] = np.union1d(found.get(level.name, places), places)
+    return found
 
 
 def copied(columns: Iterable[Array], observed: Array, outputs: Array) -> Array:
@@ -119,9 +122,49 @@ def copied(columns: Iterable[Array], observed: Array, outputs: Array) -> Array:
     found = np.zeros(outputs.shape, bool)
     for places in columns:
         seen = places[~np.isnan(observed[places])]
-        same = np.isclose(outputs[:, seen], observed[seen], 1e-6, 0)
+        same = _agree(observed[seen], outputs[:, seen])
         found[:, places] = same.all(1, keepdims=True)
     return found
+
+
+def _agree(observed: Array, outputs: Array) -> Array:
+    """Which `outputs` (n, c) are the `observed` (c,) but for rounding, however far from zero."""
+    step = np.diff(np.unique(observed)).min(initial=np.inf)
+    rounding = 1e-6 * np.abs(observed).max(initial=0)
+    least = 1e-12 * np.abs(observed).max(initial=0)
+    return np.asarray(np.abs(outputs - observed) <= max(min(rounding, step / 100), least))
+
+
+def measured(labels: Labels, observed: Array, outputs: Array) -> Array:
+    """`observed` (m, k), with gaps for the columns that all the `outputs` (n, k) repeat."""
+    repeated = copied(varied_columns(labels, observed[0]).values(), observed[0], outputs).all(0)
+    return observed if repeated.all() else np.where(repeated, np.nan, observed)
+
+
+def unmatched_times(labels: Labels, observed: Array, outputs: Array, ignored: Array) -> list[str]:
+    """A warning if a column of times is neither the `observed` (k,) one nor a compared result.
+
+    Args:
+        outputs: (n, k).
+        ignored: the places of the entries that the noise leaves out.
+    """
+    for level, places in labels.time_columns if len(outputs) > 1 else ():
+        if _agree(observed[places], times := outputs[:, places]).all():
+            continue
+        if (np.sort(times) == np.sort(times[0])).all():
+            return [
+                f"The column {level.name!r} is the same in every output, but not in observed. So "
+                "rows were compared by position, which may be wrong. Give it the observed times, "
+                "or pass align='interpolate' to lfi.Problem. If position is right, say so with "
+                "align='position'."
+            ]
+        if np.isin(places, ignored).all():
+            return [
+                f"The column {level.name!r} varies between outputs, but noise= does not cover it, "
+                "so it was left out, and rows were compared by position. If it was measured, give "
+                "it a noise. If it labels the rows, pass align='interpolate' to lfi.Problem."
+            ]
+    return []
 
 
 def unmatched_columns(labels: Labels, observed: Array, outputs: Array) -> list[str]:
@@ -129,6 +172,8 @@ def unmatched_columns(labels: Labels, observed: Array, outputs: Array) -> list[s
     found = []
     for key, places in varied_columns(labels, observed).items() if len(outputs) > 4 else ():
         ours, theirs = observed[places], outputs[0, places]
+        if any(level.name == key for level, _ in labels.time_columns):
+            continue
         if (outputs[:, places] != theirs).any() or np.allclose(ours, theirs, 1e-6, 0):
             continue
         rising = (np.diff(ours) > 0).all() and (np.diff(theirs) > 0).all()

@@ -14,7 +14,7 @@ from lfi_torch.problem.arrays import Array
 from lfi_torch.problem.columns import Columns
 from lfi_torch.problem.distances import Distance, distances, euclidean
 from lfi_torch.problem.experiments import Experiment
-from lfi_torch.problem.frames import as_pandas, is_frame
+from lfi_torch.problem.frames import is_frame
 from lfi_torch.problem.gaps import MaskedSummary, shared_gaps, without_missing_draws
 from lfi_torch.problem.labels import (
     Labels,
@@ -25,9 +25,9 @@ from lfi_torch.problem.labels import (
     with_every_column,
 )
 from lfi_torch.problem.matching import ALIGNMENTS, OutputMismatch
-from lfi_torch.problem.measurement import Measurement, unmatched_columns
+from lfi_torch.problem.measurement import Measurement, unmatched_columns, unmatched_times
 from lfi_torch.problem.noise.base import Noise
-from lfi_torch.problem.noise.binding import bound_noise
+from lfi_torch.problem.noise.binding import BesideTimes, bound_noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Plain, Reparameterized, Simulator
@@ -73,7 +73,7 @@ class Problem:
         Problem(parameters=['mu'], summaries=3)
     """
 
-    _keyed = True  # whether a table's columns of times and names are labels
+    _keyed = True  # whether a table's columns of times, dates and names are labels
     study: Study | None = None  # if `observed` holds experiments
 
     def __init__(
@@ -107,7 +107,7 @@ class Problem:
             return
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.simulator = None if simulator is None else simulator.bound(self.prior.signature)
-        if self._keyed and _times_are_data(observed, noise, align, iid):
+        if self._keyed and _dates_are_data(observed, noise, iid):
             self._keyed = False
         observed, gaps = without_missing_draws(observed, skip_missing, iid, self._keyed)
         if summary is not None and gaps is not None:
@@ -214,11 +214,17 @@ class Problem:
             return []
         table, summariser = simulations.aligned(), self.summariser
         found = summariser.doubts(dict.fromkeys(text for text, _ in table.whole.values()))
-        if summariser.labels is None or summariser.summary or self.align == "position":
-            return found
-        observed, outputs = np.atleast_2d(self.observed_summaries)[0], table.summaries.numpy()
-        return found + unmatched_columns(
-            summariser.labels, observed, outputs[~table.failed.numpy()]
+        return found + self.doubts_on_columns(table.summaries[~table.failed].numpy())
+
+    def doubts_on_columns(self, outputs: Array) -> list[str]:
+        """Warnings about columns of aligned `outputs` (n, k) that look like unmatched labels."""
+        labels, observed = self.summariser.labels, np.atleast_2d(self.observed_summaries)[0]
+        if labels is None or self.align == "position" or outputs.shape[1] != labels.size:
+            return []
+        ignored = self.noise.times if isinstance(self.noise, BesideTimes) else np.empty(0)
+        found = unmatched_times(labels, observed, outputs, ignored)
+        return found + (
+            [] if self.summariser.summary else unmatched_columns(labels, observed, outputs)
         )
 
     def compared(self) -> "Problem":
@@ -295,22 +301,14 @@ class Problem:
         self._summarised = summariser, np.reshape(draws, values.shape)
 
 
-def _times_are_data(observed: Any, noise: Any, align: str | None, iid: bool) -> bool:
-    """Whether the other arguments show that a table of numbers is to be compared in full.
-
-    They do if it goes by position with no noise, or if the noise has a size for every column.
-    """
+def _dates_are_data(observed: Any, noise: Any, iid: bool) -> bool:
+    """Whether the noise has a size for every column of a table, one of dates included."""
     sizes = noise.positional_sizes() - {1} if isinstance(noise, Noise) else set()
-    if not (sizes or (noise is None and align == "position")):
-        return False
-    if iid or not (is_frame(observed) or isinstance(observed, dict)):
+    if iid or not sizes or not (is_frame(observed) or isinstance(observed, dict)):
         return False
     try:
         every = labelled(observed, "observed", with_every_column(observed))[0]
-        dated = is_frame(observed) and any(t.kind in "Mm" for t in as_pandas(observed).dtypes)
     except TypeError:
         return False
-    if noise is None:
-        return not dated
     own = Labels.of(observed, "observed")
     return bool(own.key_columns and sizes & ({every.size, every.shape[-1]} - {own.size}))

@@ -363,7 +363,11 @@ def _labels_of_a_row(summaries: Any) -> Labels | None:
         else summaries[:1]
     )
     rows = rows_of(firsts)
-    return labelled(rows[0], "summaries", with_every_column(rows[0]))[0] if len(rows) else None
+    if not len(rows):
+        return None
+    labels = Labels.of(rows[0], "summaries")
+    every = with_every_column(rows[0])
+    return labelled(rows[0], "summaries", every)[0] if labels.key_columns else labels
 
 
 def _table(value: Any, name: str) -> Tensor:

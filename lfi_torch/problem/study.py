@@ -240,7 +240,8 @@ class Study:
 
 def _is_empty(observed: Any) -> bool:
     try:
-        return observed is None or bool(np.isnan(labelled(observed, "observed")[1]).all())
+        labels, values = labelled(np.nan if observed is None else observed, "observed")
+        return bool(np.isnan(values.reshape(-1)[labels.without_times[1]]).all())
     except TypeError:  # it holds more than numbers, which is the summary's affair
         return False
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +84,8 @@ class StudySummariser(Summariser):
                 for fault in own.outside_support(summaries).values():
                     raise ValueError(fault)
                 return np.full(1, np.nan), None
+            if labels.time_columns and self._has_other_times(own, labels):
+                labels = labels.plain  # outputs are emulated together only if their labels agree
         except OutputMismatch as error:
             raise type(error)(f"In the experiment {self.names[output.number]!r}: {error}") from None
         return np.zeros(1), (labels.text, values.reshape(-1))
@@ -104,10 +106,8 @@ class StudySummariser(Summariser):
         own = self._summariser(number)
         if not (self.varying_length and labels.shape and labels.parts is None):
             return own.aligned(labels, values, OUTPUT)[0]
-        observed = own.aligner.labels
-        shape = labels.shape[0], *observed.shape[1:]
-        rowless = replace(observed, shape=shape, axes=(None, *observed.axes[1:]))
-        theirs = replace(labels, axes=(None, *labels.axes[1:]))
+        rowless = own.aligner.labels.with_rows(labels.shape[0])
+        theirs = labels.with_rows(labels.shape[0])
         return align(rowless, theirs, own.align)(values) if labels.size else values
 
     def usable(self, number: int, labels: Labels, values: Array) -> Array:
@@ -127,6 +127,14 @@ class StudySummariser(Summariser):
         least = 0 if own is None or self.varying_length else own.size
         values = values[: max(least, np.flatnonzero(~np.isnan(values)).max(initial=0) + 1)]
         return values.reshape(own.shape) if own and own.size == len(values) else values
+
+    def _has_other_times(self, own: Summariser, labels: Labels) -> bool:
+        if self.varying_length or own.align == "position":
+            return True
+        try:
+            return own.aligner(labels).times_differ
+        except OutputMismatch:  # the experiment has no data
+            return False
 
     def _summariser(self, number: int) -> Summariser:
         return self.each[number] or next(one for one in self.each if one is not None)

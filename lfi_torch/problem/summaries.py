@@ -156,12 +156,9 @@ class Summariser:
         The labels' text comes with them, if the values are worth keeping whole.
         """
         if self._is_sample(labels):
-            own = self.aligner.labels
-            rowless = replace(
-                own, shape=(labels.shape[0], *own.shape[1:]), axes=(None, *own.axes[1:])
-            )
+            rowless = self.aligner.labels.with_rows(labels.shape[0])
             if labels.size:
-                values = align(rowless, labels, self.align, name=name)(values)
+                values = align(rowless, labels.plain, self.align, name=name)(values)
             if rowless.shape == self.shape:
                 return values, None
             samples = values.reshape(len(values), *rowless.shape)
@@ -205,6 +202,8 @@ class Summariser:
         own = self.aligner.labels
         if not self.varying_length or self.align in ("labels", "interpolate") or not labels.shape:
             return False
+        if own.time_columns and own.parts is None and labels.time_columns and not self.timed:
+            return not self._has_observed_grid(labels)  # or else they are reaction times, say
         if own.parts is not None or labels.parts is not None:
             return not labels.size or (not labels.present and len(labels.shape) == 1)
         if labels.size and labels.shape[1:] != own.shape[1:] and not own.present:
@@ -216,6 +215,17 @@ class Summariser:
             return fits and (
                 isinstance(error, WrongShape) or not (self.timed or own.axes[0] is None)
             )
+
+    def _has_observed_grid(self, labels: Labels) -> bool:
+        """Whether an output's times are in order or evenly spaced, and include the observed."""
+        times = labels.time_columns[0][0]
+        if not (times.is_grid or (np.diff(times.values) > 0).all()):
+            return False
+        try:
+            alignment = self.aligner(labels)
+        except OutputMismatch:
+            return False
+        return not (alignment.times_differ or alignment.doubts)
 
     def _presented(self, output: Any) -> Any:
         if self.columns is not None and isinstance(output, dict):
@@ -249,7 +259,7 @@ def summarise_observed(
     Args:
         gaps: booleans shaped like the observed values. Without a `summary`, those are NaN there.
         how: the problem's `align`.
-        keyed: whether a table's columns of times and names are labels.
+        keyed: whether a table's columns of times, dates and names are labels.
     """
     if iid and (np.isscalar(observed) or getattr(observed, "ndim", 1) == 0 or len(observed) == 0):
         raise ValueError("With iid=True, observed must list one or more draws on its first axis.")

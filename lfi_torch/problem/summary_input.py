@@ -75,6 +75,11 @@ class Presenter:
         )
         if alignment.doubts or (alignment.keeps(labels.size) and alike):
             return output
+        if self.aligner.how is None and not alignment.reorders(labels.size):
+            # A list of simulated events may include all the observed times by chance.
+            events = any(not level.is_grid for level, _ in labels.time_columns)
+            if events and self.aligner.labels.time_columns and not alignment.times_differ:
+                return output
         return labelled_like(self.example, alignment(values.reshape(-1)), self.aligner.labels)
 
     def __call__(self, output: Any) -> Any:

@@ -33,9 +33,9 @@ def side_by_side(
             return None
         table = np.full((len(summaries), largest.size), np.nan)
         for labels, rows, values in groups:
-            if (places := align(labels, largest)).doubts:
+            if (places := align(labels, largest)).doubts or places.times_differ:
                 return None
-            table[np.ix_(rows, places.left)] = values
+            table[np.ix_(rows, places.left[~places.lacking])] = values[:, ~places.lacking]
     except OutputMismatch:
         return None
     return largest, table
@@ -70,6 +70,9 @@ def realigned(
             f"simulations has {width} summaries a row, but observed has {summariser.size}. "
             "Summarise both in the same way, or give both labels."
         )
+    for level, places in labels.time_columns:
+        if not np.allclose(summaries[usable][:, places], level.values, 1e-6, equal_nan=False):
+            labels = labels.plain  # they were results, or never matched
     for own, rows, values in _groups(labels, summaries, usable, whole):
         try:
             found[rows], text = summariser.aligned(own, values, "simulations")

@@ -84,8 +84,10 @@ def test_any_part_of_an_output_is_found_in_any_form(form, seen):
 def test_labels_and_containers_can_be_rebuilt(form):
     labels, values = labelled(FORMS[form], "output")
     assert labels_in(labels.text) == labels == pickle.loads(pickle.dumps(labels))
-    again, doubled = labelled(labelled_like(FORMS[form], 2 * values), "output")
-    assert again == labels and np.array_equal(doubled, 2 * values)
+    changed, data = values.copy().ravel(), labels.without_times[1]
+    changed[data] *= 2
+    again, doubled = labelled(labelled_like(FORMS[form], changed), "output")
+    assert again == labels and np.array_equal(doubled.ravel(), changed)
     series = {tuple(values.ravel()[places[times.argsort()]]) for places, times in labels.series()}
     assert series == {tuple(GRID), tuple(100 + GRID)} or form in ("transposed", "DataArray")
 
@@ -192,7 +194,7 @@ def test_latitudes_in_single_precision_and_replicates():
     assert compared(own([1, 2, 4]), own([1, 1, 2, 2, 4, 4])) == ([1, 1, 2, 2, 4, 4], [])
     assert compared({"a": 1, "b": 2}, pd.Series(0, [*"baab"])) == ([2, 1, 1, 2], [])
     repeats = pd.DataFrame({"replicate": [*"xyxy"], "time": [1, 1, 2, 2], "y": 0})
-    assert compared(own(GRID), repeats) == ([1, 1, 2, 2], [])
+    assert compared(own(GRID), repeats) == ([1, 1, 1, 1, 2, 2, 2, 2], [])
 
 
 @pytest.mark.parametrize(
@@ -217,13 +219,13 @@ def test_the_output_may_lack_the_label_of_a_gap_and_hold_anything_unobserved():
     assert np.array_equal(row, [1, np.nan], equal_nan=True) and not doubts
 
 
-def test_columns_of_times_are_labels_unless_they_were_measured():
+def test_a_column_of_dates_only_labels_the_rows_and_one_of_times_is_kept():
     assert problem(pd.DataFrame({"date": DAYS, "y": 1.0})).summariser.size == 8
-    assert problem(pd.DataFrame({"time": np.linspace(0, 1, 8), "y": 1.0})).summariser.size == 8
+    assert problem(pd.DataFrame({"time": np.linspace(0, 1, 8), "y": 1.0})).summariser.size == 16
     events = pd.DataFrame({"time": np.sqrt([2, 3, 7]), "T": [1, 2, 3]})
     assert compared(events + 1, events) == ((events + 1).to_numpy().ravel().tolist(), [])
     assert compared(WIDE.reset_index(), np.zeros((5, 3)))[0][:3] == [0, 0, 100]
-    assert compared(WIDE.reset_index().to_numpy(), WIDE.reset_index())[0][:2] == [0, 100]
+    assert compared(WIDE.reset_index().to_numpy(), WIDE.reset_index())[0][:3] == [0, 0, 100]
 
 
 @pytest.mark.parametrize(
@@ -264,12 +266,10 @@ def test_a_tally_reaches_the_summary_whole_and_is_never_matched_by_position_in_s
     assert compared(*(pd.Series(draws).value_counts() for draws in ([0, 0, 1], [0, 0, 2])))[1]
 
 
-def test_a_table_keeps_its_times_as_data_if_the_other_arguments_count_them():
-    table = WIDE.reset_index()
-    assert problem(table, align="position").summariser.size == 15
+def test_a_table_keeps_its_dates_as_data_if_the_noise_counts_them():
+    table = WIDE.set_axis(DAYS[:5]).reset_index()
     assert problem(table, noise=lfi.noise.Normal([1, 2, 3])).summariser.size == 15
     assert problem(table, noise=lfi.noise.Normal([1, 2])).summariser.size == 10
-    assert compared(pd.DataFrame(table.to_numpy()), table)[0][:2] == [0, 100]
     noise = {"hare": lfi.noise.Normal(1), "linx": lfi.noise.Normal(1)}
     with pytest.raises(ValueError, match=r"noise has the keys \['linx'\]"):
         compared(WIDE, WIDE[["hare"]], noise=noise)

@@ -21,7 +21,7 @@ from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods._shared.sequential import build_surrogate
 from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, random_outputs
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
-from lfi_torch.problem.measurement import copied, varied_columns
+from lfi_torch.problem.measurement import measured as measured_entries
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.samples import unpack
@@ -181,12 +181,14 @@ class Fitter:
         problem = self._problem
         assert problem.noise is not None
         observed, outputs = np.atleast_2d(problem.observed_summaries), done.summaries[~done.failed]
-        columns = varied_columns(problem.summariser.aligner.labels, observed[0]).values()
-        labels = copied(columns, observed[0], outputs.numpy()).all(0)
+        if not getattr(problem.noise, "is_joint", False):  # which can leave nothing out
+            observed = measured_entries(
+                problem.summariser.aligner.labels, observed, outputs.numpy()
+            )
         return MeasuredTerm(
             problem.prior,
             problem.noise,
-            torch.from_numpy(observed if labels.all() else np.where(labels, np.nan, observed)),
+            torch.from_numpy(observed),
             done.theta[~done.failed],
             outputs,
             generator=generator,

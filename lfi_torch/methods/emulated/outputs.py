@@ -11,6 +11,7 @@ from lfi_torch.likelihoods.measured import Blanks
 from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, few_summaries
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.problem.labels import Labels
+from lfi_torch.problem.measurement import copied, varied_columns
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.prior import Prior
 from lfi_torch.problem.problem import Problem
@@ -75,6 +76,16 @@ def whole_noise(problem: Problem, labels: Labels) -> Noise:
         np.searchsorted(placed, range(len(alignment.left))).clip(max=len(placed) - 1)
     ]
     return problem.noise.on_outputs(problem.prior, labels, alignment.nearest[neighbours])
+
+
+def with_labels_kept(draws: Tensor, problem: Problem, labels: Labels, outputs: Tensor) -> Tensor:
+    """`draws` (n, k), exact in the columns that label the rows of all the `outputs` (m, k)."""
+    values, own = outputs.numpy(), problem.summariser.aligner.labels
+    columns = [places for _, places in labels.time_columns]
+    fixed = copied(columns, values[0], values).all(0)
+    if labels == own and len(observed := np.atleast_2d(problem.observed_summaries)[0]) == own.size:
+        fixed |= copied(varied_columns(own, observed).values(), observed, values).all(0)
+    return torch.where(torch.from_numpy(fixed), outputs[0], draws)
 
 
 class OutputEmulator:

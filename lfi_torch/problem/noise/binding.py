@@ -1,8 +1,10 @@
 """From the `noise=` that a user gave to a model of the observed entries."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,8 +23,28 @@ def bound_noise(
 ) -> Noise:
     """`noise`, checked against the `observed` (m, k) draws, each of this `shape` and `labels`."""
     _check_type(noise, "noise")
+    if labels is None or not labels.time_columns:
+        return _bound(noise, prior, shape, labels, observed)
+    # The noise covers the columns of times if it can, since they may have been measured.
+    times = np.concatenate([places for _, places in labels.time_columns])
+    if not isinstance(noise, Mapping) or any(t.name in noise for t, _ in labels.time_columns):
+        with suppress(TypeError, ValueError):
+            bound = _bound(noise, prior, shape, labels, observed)
+            low, high = (np.broadcast_to(end, labels.size)[times] for end in bound.support)
+            if not ((values := observed.numpy()[:, times]) < low).any() | (values > high).any():
+                return bound
+    if isinstance(noise, Mapping) and not labels.times:  # they are inside its parts
+        return _bound(noise, prior, shape, labels, observed)
+    rest, places = labels.without_times
+    bound = _bound(noise, prior, rest.shape, rest, observed[:, places])
+    return BesideTimes(bound, places, labels.size)
+
+
+def _bound(
+    noise: Any, prior: Prior, shape: tuple[int, ...], labels: Labels | None, observed: Tensor
+) -> Noise:
     if isinstance(noise, Mapping):
-        return ByKey(noise, prior, labels, observed)
+        return ByKey(noise, prior, labels.indexed if labels and labels.times else labels, observed)
     if not observed.shape[1]:
         return Joined([], 0)
     model: Noise = noise if isinstance(noise, Noise) else CustomNoise(noise)
@@ -30,6 +52,24 @@ def bound_noise(
         model = model.in_order_of(labels)
         model = model.along(Timeline.of(labels)) if model.has("correlation") else model
     return model.bind(prior, shape, observed)
+
+
+class BesideTimes(Joined):
+    """A bound `noise` for the entries at these `places`. The others are `times`, and have none."""
+
+    def __init__(self, noise: Noise, places: Any, size: int) -> None:
+        super().__init__([Part(torch.as_tensor(places), noise)], size)
+        self._noise, self._places, self.keys = noise, places, noise.keys
+        self.times = np.delete(np.arange(size), places)
+
+    def on_outputs(self, prior: Prior, labels: Labels, places: Any) -> Noise:
+        """That noise on all of an output but its times."""
+        rest, kept = labels.without_times
+        within = np.searchsorted(kept, np.asarray(places)[self._places]).clip(max=len(kept) - 1)
+        return BesideTimes(self._noise.on_outputs(prior, rest, within), kept, labels.size)
+
+    def __repr__(self) -> str:
+        return repr(self._noise)
 
 
 class ByKey(Joined):
@@ -69,7 +109,7 @@ class ByKey(Joined):
         """Each of the output's keys gets its own noise, if the dict has one for it."""
         places, parts = torch.as_tensor(places).long(), []
         observed = {name: part for name, part in self._by_key.items() if len(part.places)}
-        for key, (part, own) in labels.by_key(self._given).items():
+        for key, (part, own) in labels.indexed.by_key(self._given).items():
             entries = torch.as_tensor(own)
             within = torch.full((labels.size,), -1).index_copy(0, entries, torch.arange(len(own)))
             name = _match(key, self._given)

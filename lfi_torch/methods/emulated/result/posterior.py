@@ -23,7 +23,12 @@ from lfi_torch.likelihoods.product import Product
 from lfi_torch.likelihoods.search import FEW_SUMMARIES
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods.emulated.fitting import Fitter
-from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, whole_noise
+from lfi_torch.methods.emulated.outputs import (
+    OutputEmulator,
+    complete,
+    whole_noise,
+    with_labels_kept,
+)
 from lfi_torch.methods.emulated.result.accuracy import (
     propagated_error,
     reweighted_distance,
@@ -148,6 +153,9 @@ class EmulatedPosterior(DensityPosterior):
             levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
             noisy = self._output_noise.sample(levels, outputs.nan_to_num(PLACEHOLDER), theta)
             outputs = noisy.where(~outputs.isnan(), torch.nan)
+        if table.labels is not None and table.labels.size == outputs.shape[1]:
+            stored = table.summaries[~table.failed]
+            outputs = with_labels_kept(outputs, self._problem, table.labels, stored)
         return outputs.reshape(len(theta), *shape)
 
     @one_thread()

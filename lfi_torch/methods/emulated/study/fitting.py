@@ -23,6 +23,7 @@ from lfi_torch.methods._shared.sequential import build_surrogate
 from lfi_torch.methods.emulated.fitting import MOST_OWN_VARIANCE
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
 from lfi_torch.methods.emulated.study.sharing import Share, Sharing
+from lfi_torch.problem.measurement import measured
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.study import Study
 from lfi_torch.running.interface import Setting
@@ -103,8 +104,12 @@ class StudyFitter:
         final: bool,
     ) -> MeasuredTerm:
         problems = [self.study.problems[e] for e in share.experiments]
-        outputs = np.hstack([sharing.outputs(e, share.ids) for e in share.experiments])
-        observed = [torch.from_numpy(problem.observed_summaries[None]) for problem in problems]
+        parts = [sharing.outputs(e, share.ids) for e in share.experiments]
+        observed = [
+            torch.from_numpy(measured(p.summariser.aligner.labels, p.observed_summaries[None], own))
+            for p, own in zip(problems, parts)
+        ]
+        outputs = np.hstack(parts)
         runs = self._numbered(theta, share.experiments), torch.from_numpy(outputs)
         options: dict[str, Any] = {"generator": generator, "final": final, "named": self._surrogate}
         options |= {"unused": self.unused(theta, share.experiments, replicates.unused)}
@@ -181,6 +186,7 @@ class StudyFitter:
             if not study.summariser.varying_length:
                 alignment = problem.summariser.aligner(labels)
                 parts = alignment.left, alignment.right, alignment.share
+                key += [] if alignment.stated is None else [hash(alignment.stated.tobytes())]
                 key += [hash(p.tobytes()) for p in (*parts, np.isnan(problem.observed_summaries))]
             alike.setdefault(tuple(key), []).append(e)
         return list(alike.values())

@@ -147,7 +147,7 @@ class StudyLearner(EmulatingLearner):
                 "failed, so its data are left out of this posterior. The first failure: "
                 f"{done.errors[first].strip().splitlines()[-1]}"
             )
-        for doubt in sharing.doubts[:3]:
+        for doubt in (sharing.doubts + sharing.doubts_on_columns())[:3]:
             posterior.warn(doubt)
         posterior.warn_of_unsimulated_inputs()
         unstated = any(own is not None and own.noise is None for own in study.problems)

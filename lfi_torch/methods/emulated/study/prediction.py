@@ -12,7 +12,13 @@ from lfi_torch._utils.randomness import seeded, uniform
 from lfi_torch.likelihoods.measured import PLACEHOLDER, MeasuredTerm
 from lfi_torch.likelihoods.study import Member, StudyProduct
 from lfi_torch.likelihoods.term import Term
-from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, random_outputs, whole_noise
+from lfi_torch.methods.emulated.outputs import (
+    OutputEmulator,
+    complete,
+    random_outputs,
+    whole_noise,
+    with_labels_kept,
+)
 from lfi_torch.methods.emulated.study.fitting import StudyFitter
 from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.problem.labels import Labels, labels_in
@@ -56,6 +62,10 @@ class Predictor:
             levels = uniform(*outputs.shape, generator=generator).clamp_min(1e-16)
             drawn = noise.sample(levels, outputs.nan_to_num(PLACEHOLDER).clamp(low, high), own)
             outputs = drawn.where(~outputs.isnan(), torch.nan)
+        if labels.time_columns:
+            whole = (self._done.whole[i] for i in member.ids.tolist())
+            stored = np.array([values for text, values in whole if labels_in(text) == labels])
+            outputs = with_labels_kept(outputs, problem, labels, torch.from_numpy(stored))
         return outputs.reshape(len(own), *labels.shape)
 
     def labels(self, number: int) -> Labels:

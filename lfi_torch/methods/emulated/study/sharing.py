@@ -69,6 +69,17 @@ class Sharing:
             table[rows, : part.shape[1]] = part
         return table
 
+    def doubts_on_columns(self) -> list[str]:
+        """Warnings about columns of the outputs that look like unmatched labels."""
+        study = self._study
+        return [
+            f"In the experiment {study.names[e]!r}: {doubt}"
+            for share in self.shares
+            for e in share.experiments
+            if study.problems[e].summariser.labels is not None
+            for doubt in study.problems[e].doubts_on_columns(self.outputs(e, share.ids))
+        ]
+
     def labels(self, share: Share) -> Labels:
         """Those of a share's outputs."""
         return labels_in(self._whole[int(share.ids[0])][0])
