@@ -146,9 +146,10 @@ class Labels:
         places, indexed = np.delete(np.arange(self.size), times), self.indexed
         keys = self.axes[-1]
         assert keys is not None
-        kept = np.delete(np.arange(len(keys)), [place for place, _ in self.times])
+        kept = [i for i in range(len(keys)) if i not in dict(self.times)]
         if self.parts is None or indexed.parts is None:
-            return Labels((self.shape[0], len(kept)), (indexed.axes[0], keys.take(kept))), places
+            axes = indexed.axes[0], keys.take(np.array(kept, int))
+            return Labels((self.shape[0], len(kept)), axes), places
         parts = tuple(
             self.parts[i].without_times[0] if self.parts[i].time_columns else indexed.parts[i]
             for i in kept
