@@ -232,6 +232,8 @@ def _of_dicts(own: Labels, other: Labels, needed: Array, how: str | None, name: 
     if _is_one_of(other, own):
         other = _as_dict(other)
     ours, theirs = own.split(other.columns), other.split(own.columns)
+    if own.parts and len(own.parts) == 1 and other.dimensions and theirs and not theirs[0].named:
+        theirs = theirs if own.columns <= other.columns else None  # a DataArray of the one value
     if ours is None or theirs is None:
         if own.present and other.present and len(own.columns) == 1 and own.parts:
             return _aligned(own.parts[0], other, needed, how, name)

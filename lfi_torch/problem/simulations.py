@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lfi_torch.problem.alignment import align
 from lfi_torch.problem.arrays import Array, as_array, require_finite
 from lfi_torch.problem.axes import Axis
 from lfi_torch.problem.frames import as_pandas, is_frame
@@ -21,6 +23,7 @@ from lfi_torch.problem.labels import (
     unlabelled,
     with_every_column,
 )
+from lfi_torch.problem.matching import OutputMismatch
 from lfi_torch.problem.signature import Signature
 from lfi_torch.problem.simulation_files import Contents, read_table, write_csv
 from lfi_torch.problem.summaries import Summariser, Whole, rows_of
@@ -199,10 +202,30 @@ class Simulations:
                 "forms": forms,
                 "form": list(map(forms.index, texts)),
             }
+        elif simulated := self._as_simulated():
+            about["simulated"] = simulated
         return about
 
+    def _as_simulated(self) -> dict[str, Any] | None:
+        """The outputs' own labels and order, if they were given the observed labels by position."""
+        if self._aligned is not None or self._labels is None or not self.whole:
+            return None
+        text, *others = {text for text, _ in self.whole.values()}
+        if others or len(self.whole) < (~self.failed).sum():
+            return None
+        with suppress(OutputMismatch):
+            found = align(self._labels, labels_in(text))
+            if found.doubts and found.reorders(labels_in(text).size):
+                return {"labels": text, "order": np.argsort(found.left).tolist()}
+        return None
+
     def annotate(self, about: Mapping[str, Any]) -> None:
-        """Take up what `annotations` said of a study's rows."""
+        """Take up what `annotations` said of a study's rows, or of the outputs' own labels."""
+        simulated = about.get("simulated")
+        if simulated and about.get("labels") and len(simulated["order"]) == self.summaries.shape[1]:
+            values = getattr(self, "_as_given", self.summaries.numpy())[:, simulated["order"]]
+            rows = np.flatnonzero(~np.isnan(values).all(1)).tolist()
+            self.whole = {row: (simulated["labels"], values[row]) for row in rows}
         if "experiments" not in about:
             return
         self.experiments = about["experiments"] and self._column(

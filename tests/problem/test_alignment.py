@@ -275,6 +275,12 @@ def test_a_table_keeps_its_dates_as_data_if_the_noise_counts_them():
         compared(WIDE, WIDE[["hare"]], noise=noise)
 
 
+def test_a_nameless_data_array_stands_for_the_one_value_of_a_dict_or_a_dataset():
+    output = xr.DataArray(GRID, {"time": GRID})
+    assert compared(output, {"y": GRID}) == (list(GRID), [])
+    assert compared(output, output[::-2].to_dataset(name="y")) == ([4, 2, 0], [])
+
+
 def test_a_censored_value_is_compared_at_its_limit():
     noise = lfi.noise.Normal(1, below=2)
     assert problem([0, 5], noise=noise).compared().observed_summaries.tolist() == [2, 5]

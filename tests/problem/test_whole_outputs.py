@@ -72,8 +72,15 @@ def test_a_doubt_is_raised_once_and_fails_the_check_after_a_resume_or_a_load(tmp
         with pytest.warns(RuntimeWarning, match="align=") as caught:
             posterior = infer(decay(COARSE), FromPrior(), budget=budget, directory=tmp_path)
         assert len(caught) == 1 and doubted(posterior) and doubted(lfi.load(tmp_path))
-    with pytest.warns(RuntimeWarning, match="align="):
-        assert doubted(infer(decay(COARSE), FromPrior(), budget=0, simulations=tmp_path))
+    posterior.save(tmp_path / "file")
+    posterior.simulations.to_csv(tmp_path / "table")
+    for old in (tmp_path, tmp_path / "file", tmp_path / "table"):
+        with pytest.warns(RuntimeWarning, match="align="):
+            assert doubted(infer(decay(COARSE), FromPrior(), budget=0, simulations=old))
+        mended = infer(
+            decay(COARSE, pd.Series(1.0, COARSE)), FromPrior(), budget=0, simulations=old
+        )
+        assert not doubted(mended)
     with pytest.raises(ValueError, match="it has align=None, not 'interpolate'"):
         infer(decay(COARSE, align="interpolate"), FromPrior(), budget=9, directory=tmp_path)
 
