@@ -136,7 +136,11 @@ SWITCHES = {
     "a long autoregression": Switch("series", {POOLED + "features._LONG_ORDER": 10**6}),
     "recent volatility": Switch("series", {POOLED + "features._VOLATILITY_MEMORIES": ()}),
     "running totals": Switch("series", {POOLED + "features.Features._context": without_totals}),
-    "learnt summaries": Switch("learnt", {"likelihoods.search._MORE_INFORMATION": np.inf}),
+    "learnt summaries": Switch(
+        "learnt", {"likelihoods.search.StructureSearch._lead_of_learnt": lambda *_: -np.inf}
+    ),
+    "less weight for runaways": Switch("series independent", {POOLED + "density._RANGE": np.inf}),
+    "change points": Switch("series independent", {POOLED + "switches._SIGNIFICANT": np.inf}),
 }
 
 

@@ -18,6 +18,7 @@ from torch import Generator, Tensor
 from lfi_torch._utils.randomness import seeded
 from lfi_torch.likelihoods.locality import local_weights
 from lfi_torch.likelihoods.normalisation import Normalisation
+from lfi_torch.likelihoods.screening import serially_dependent
 from lfi_torch.likelihoods.term import Data, Latents, Term, normal_held_out
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.posterior.evidence import CONSTANT, DENSITY, INTEGER, POINT_MASS, REDUNDANT
@@ -92,6 +93,13 @@ class PooledTerm(Term):
         """The members' weighted mean (simulations,)."""
         return self._held_out
 
+    def cross_log_likelihoods(self, rows: Tensor) -> Tensor:
+        """Those (r, r) of the heaviest member, whose features are made once for each output."""
+        density, u = self.surrogate, self.data.base(self.data.theta[rows])
+        values = density.arranged(density.train_y[rows])
+        each = ([part.take(slice(i, i + 1)) for part in values] for i in range(len(rows)))
+        return self.power * torch.stack([density.log_density(u, own) for own in each]).cpu()
+
     def untempered_latents(self, theta: Tensor) -> Latents:
         """The one latent value is the log density itself.
 
@@ -150,6 +158,19 @@ class PooledTerm(Term):
         """The data are one whole output."""
         return 1.0
 
+    def leaves_dependence(self) -> bool:
+        """Whether the residuals of neighbouring steps are related, in the nearer simulations."""
+        data, rows = self.data, self._near_rows(len(self.fits) // 2 + 1)
+        y = self._outputs[rows].to(data.device)
+        z = self.surrogate.normal_scores(data.base(data.theta[rows]), y, seeded(0)).cpu()
+        return any(serially_dependent(own) for own in z.unbind(2) if not own.isnan().all())
+
+    def _near_rows(self, count: int) -> Tensor:
+        """The best `count` simulations, less any that ran away."""
+        rows = self.fits.argsort(descending=True)[:count]
+        in_range = self._in_range[rows]
+        return rows[in_range >= in_range.median().clamp(max=0.9)]
+
     def _new_density(self, large: bool) -> PooledDensity:
         return PooledDensity(
             serial=self._serial,
@@ -167,6 +188,7 @@ class PooledTerm(Term):
         data, fit = self.data, density.fit if thorough else density.update
         fit(data.theta.to(data.device), self._outputs.to(data.device), generator, weights)
         member = _Member(density, data)
+        self._in_range = density.within_range(density.train_y).cpu()
         self._log_densities = member.log_density(data.theta).nan_to_num(-1e300)
         self.fits = data.comparable(self._log_densities)
         return member
@@ -184,9 +206,7 @@ class PooledTerm(Term):
         """Weigh the members by held-out density, and calibrate the power."""
         data = self.data
         scores = torch.stack([member.density.held_out().cpu() for member in members])
-        near = self.fits.argsort(descending=True)[
-            : min(len(self.fits) // 2 + 1, _MOST_TO_CALIBRATE)
-        ]
+        near = self._near_rows(min(len(self.fits) // 2 + 1, _MOST_TO_CALIBRATE))
         # Members that are nearly as good as the best are averaged with it.
         gaps = scores[:, near] - scores[:, near].mean(0)
         shares = (gaps.clamp(-_LARGEST_GAP, _LARGEST_GAP).mean(1) / _TOLERATED_LOSS).softmax(0)
@@ -200,9 +220,12 @@ class PooledTerm(Term):
         self._describe()
 
     def _describe(self) -> None:
-        count = self._layout.variables
+        covariates = len(self._layout.covariates)
+        count = self._layout.variables - covariates
         kind = "a series in which chance carries forward" if self._serial else "independent draws"
         kind += f", of {count} variables" if count > 1 else ""
+        kind += ", given covariates" if covariates else ""
+        kind += ", with a change point" if len(self.surrogate.switches) else ""
         given = "the parameters, the time and the recent past" if self._serial else "the parameters"
         self.models = {kind: 1.0}
         self.notes = [

@@ -13,13 +13,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lfi_torch._utils.numerics import wilson_hilferty
-from lfi_torch.surrogates.pooled.layout import Layout
+from lfi_torch.surrogates.pooled.layout import MOST_VARIABLES, Layout
 
 _SIGNIFICANT = 4.5  # a z-score; there are several tests, and each is made in every round
-_MOST_VARIABLES = 8  # of a table; each one needs a network of its own
 _MOST_HIDDEN_VARIABLES = 4  # sought in a flat output; each count adds layouts to test
 LEAST_DRAWS, LEAST_STEPS = 3, 8  # of a sample, and of a series whose order can be tested
 _LEAST_FOR_A_SAMPLE = 30  # rows, for a test of one observation's order to have any power
+_LEAST_EVENTS, _DISTINCT_TIMES = 8, 0.8  # their number, and the share that rounding leaves distinct
+_IRREGULAR_GAPS = 0.2  # their coefficient of variation, which is 1 for a Poisson process
+_SMOOTH_GAPS = 0.8  # their autocorrelation, beyond which they are the slopes of a curve
 _MOST_VALUES = 10_000  # in the regressions that compare layouts, which bounds their cost
 _GEARY_SD = 0.21  # of Geary's ratio for normal values, times the root of their number
 _LEAST_SHORTFALL = 0.04  # in that ratio, about as for a t distribution with 7 degrees of freedom
@@ -33,7 +35,7 @@ def possible_layouts(shape: tuple[int, ...]) -> list[Layout]:
     """The layouts that an output of this shape allows. A table's shorter axis lists variables."""
     sizes = [length for length in shape if length > 1]
     size = math.prod(shape)
-    if len(sizes) > 1 and min(size // sizes[0], size // sizes[-1]) <= _MOST_VARIABLES:
+    if len(sizes) > 1 and min(size // sizes[0], size // sizes[-1]) <= MOST_VARIABLES:
         return [Layout(min(size // sizes[0], size // sizes[-1]), blocks=sizes[0] < sizes[-1])]
     counts = [count for count in range(2, _MOST_HIDDEN_VARIABLES + 1) if size % count == 0]
     return [Layout(), *(Layout(count, blocks) for count in counts for blocks in (False, True))]
@@ -72,11 +74,26 @@ def series_layouts(u: Tensor, outputs: Tensor, layouts: list[Layout]) -> list[La
 def looks_like_a_sample(observed: Tensor) -> bool:
     """Whether the rows of `observed` (T, V) are many, vary, and show no order."""
     steps, variables = observed.shape
-    if steps < _LEAST_FOR_A_SAMPLE or variables > _MOST_VARIABLES:
+    if steps < _LEAST_FOR_A_SAMPLE or variables > MOST_VARIABLES:
         return False
     z = _normal_scores(observed.T)
     correlations = (z[:, 1:] * z[:, :-1]).mean(1) / z.square().mean(1)
     return bool((correlations.abs() * math.sqrt(steps) < _ORDERED_Z).all())
+
+
+def looks_like_events(observed: Tensor) -> bool:
+    """Whether a column of `observed` (T, V) rises by gaps that are irregular, as events' times do.
+
+    A running total of counts does so too, but its integers repeat or follow a trend.
+    """
+    if len(observed) < _LEAST_EVENTS or observed.shape[1] > MOST_VARIABLES:
+        return False
+    gaps = observed.diff(dim=0).T
+    z = _normal_scores(gaps)
+    smooth = (z[:, 1:] * z[:, :-1]).mean(1) > _SMOOTH_GAPS * z.square().mean(1)
+    irregular = gaps.std(1) > _IRREGULAR_GAPS * gaps.mean(1)
+    rising = (gaps >= 0).all(1) & ((gaps > 0).double().mean(1) > _DISTINCT_TIMES)
+    return bool((rising & irregular & ~smooth).any())
 
 
 def serially_dependent(values: Tensor) -> bool:
@@ -155,7 +172,7 @@ def _log_error(u: Tensor, lags: Tensor, values: Tensor) -> float:
 
     They are regressed on `lags` (n, T, l), with coefficients that are linear in the parameters.
     """
-    direct = pad(u[:, :_MOST_VARIABLES], (1, 0), value=1.0)
+    direct = pad(u[:, :MOST_VARIABLES], (1, 0), value=1.0)
     lags = pad(lags[:, 2:], (1, 0), value=1.0)
     design = (direct[:, None, :, None] * lags[:, :, None]).flatten(2).flatten(0, 1)
     target = values[:, 2:].flatten()

@@ -135,6 +135,8 @@ def smooth_term(data: Data) -> SmoothTerm:
     first, *others = possible_scales(
         torch.cat([data.raw_outputs, data.raw_observed])[:, data.columns]
     )
+    for scale in others:  # a dequantised zero is negative, and must stay within the scale's domain
+        scale.offset = scale.offset.maximum(-2 * torch.cat([data.outputs, data.observed]).amin(0))
     linear = SmoothTerm(data, first)
     start = linear.surrogate.gp.kernel.hyperparameters
     best = best_term([linear, *(SmoothTerm(data, scale, start) for scale in others)])

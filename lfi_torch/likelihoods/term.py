@@ -20,6 +20,7 @@ from torch import Generator, Tensor
 from lfi_torch._utils.numerics import normal_quantiles, pieces
 from lfi_torch.likelihoods.locality import local_weights
 from lfi_torch.likelihoods.normalisation import Normalisation, sample_space
+from lfi_torch.likelihoods.recovery import LocalSummaries
 from lfi_torch.posterior.checks import HeldOut
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.summaries.implied import ImpliedOutputs, completed
@@ -110,6 +111,7 @@ class Term(ABC):
         poor_fit: whether no simulation yet fits the data as well as that noise allows.
         of_outputs: whether it models the outputs themselves, and not a reduction of them.
         dequantised: whether it gives a density even to a discrete value.
+        second_opinion: summaries that were learnt from the same simulations, to check it by.
     """
 
     structure: str
@@ -124,6 +126,7 @@ class Term(ABC):
     poor_fit = False
     of_outputs = True
     dequantised = False
+    second_opinion: LocalSummaries | None = None
 
     @abstractmethod
     def evaluate(self, theta: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -148,6 +151,11 @@ class Term(ABC):
     def held_out_log_density(self) -> Tensor:
         """Each simulation's log density in the user's units, from a fit that did not see it."""
         return self.surrogate.held_out().cpu()  # type: ignore[operator]
+
+    def cross_log_likelihoods(self, rows: Tensor) -> Tensor:
+        """log L (r, r) of each of these simulations' outputs, at the parameters of each."""
+        y, theta = self.surrogate.train_y[rows, None], self.data.theta[rows]
+        return self.power * self.surrogate.log_prob(y, theta).cpu()
 
     def polish(self, generator: Generator) -> None:  # noqa: B027
         """Turn a quick fit, good enough to place a round, into a fit for the posterior."""

@@ -11,7 +11,7 @@ class Finding:
 
     Attributes:
         name: "surrogate", "accuracy", "observation", "residuals", "stability", "edge",
-            "information", "sampler", "noise" or "method".
+            "information", "agreement", "sampler", "noise" or "method".
         passed: None if the check could not be made.
         message: what was found.
         advice: what to do about it; empty if nothing.

@@ -242,7 +242,8 @@ class Summariser:
         return (
             f"The simulator returned shape {shape}, but observed has shape {self.shape}. Make them "
             "agree, label both, or pass a summary= of fixed length. For a sample whose length "
-            "varies, use lfi.EmulatedLikelihood(structure='independent')."
+            "varies, use lfi.EmulatedLikelihood(structure='independent'); for event times or any "
+            "other such output, structure='learnt'."
         )
 
 

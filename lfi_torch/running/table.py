@@ -127,7 +127,8 @@ class SimulationTable:
         """
         rows: slice | Array = slice(self.issued)
         errors = self.errors
-        kept = self.whole if self._roster is not None or not compared else {}
+        ragged = self._summariser is not None and self._summariser.varying_length
+        kept = self.whole if self._roster is not None or ragged or not compared else {}
         whole = {i: one for i, one in kept.items() if i not in errors}
         if self.finished < self.issued:
             rows = np.flatnonzero(self.done)

@@ -1,11 +1,12 @@
 """Learnt summaries: regressions of the parameters on the outputs (Fearnhead and Prangle 2012,
-arXiv:1004.1112), through generic features or through the user's embedding network.
+arXiv:1004.1112), through generic `features` or through the user's embedding network.
 
 Each simulation's summary comes from a fit that did not see it. Otherwise the summaries would
 follow the parameters more closely than the observation's do, and the posterior would be too narrow.
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,16 +17,15 @@ from lfi_torch._utils.randomness import borrowed_global_state
 
 Embedding = Callable[[], nn.Module] | nn.Module
 
-_LEVELS = 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98  # of the quantiles, denser in the tails
-_LAGS = 1, 2, 3, 5, 8, 13  # of the autocorrelations, spaced so as to cover long memories too
-_BANDS = 8  # of the spectrum, and of the series itself
-_COMPONENTS = 20  # principal components, which catch what the other features miss
+_SPREAD_LEVEL, _SPREAD_UNIT = 0.9, 0.6  # a feature's sd is about this share of that quantile of it
+_LINEAR_RANGE = 2.0  # in those quantiles; a feature grows only logarithmically beyond it
 _RIDGE_FOLDS = 8  # of the regression; each summary comes from the other seven
 _MOST_FEATURES = 40  # for each parameter, since the relevance update inverts their Gram matrix
 _RELEVANCE_STEPS = 12  # the penalties of useless features grow geometrically, so few are needed
 _SPARSITY = 2.0  # 1 would maximise the evidence, which keeps features that fit only the noise
 _NETWORK_FOLDS = 4  # for an embedding network, which is trained once for each
 _EPOCHS, _PATIENCE, _BATCH = 300, 25, 32  # of its training, with early stopping
+_VALIDATION_SHARE = 0.15  # of a fit's rows, which decide when it stops
 _LEARNING_RATE = 3e-3  # a little above Adam's default, since an epoch has few batches
 _BATCHES_PER_EPOCH = 16  # with many simulations the batches grow instead, which bounds the steps
 # Ridge penalties for each row. The first is heavy, since it only ranks correlated features; the
@@ -34,47 +34,9 @@ _SCREENING_PENALTY, _STARTING_PENALTY = 0.3, 0.1
 _PENALTY_RANGE = 1e-6, 1e9  # keeps the penalised Gram matrix invertible and finite
 
 
-def generic_features(y: Tensor) -> Tensor:
-    """Quantiles, autocorrelations, a spectrum, differences and principal components.
-
-    From outputs (n, T, V), which may have NaN, to (n, features).
-    """
-    levels = y.new_tensor(_LEVELS)
-    steps = y.shape[1]
-    filled = y.where(~y.isnan(), y.nanmean(1, True)).nan_to_num()
-    centred = filled - filled.mean(1, True)
-    sd = centred.square().mean(1).sqrt() + 1e-300
-    z = centred / sd[:, None]
-    sizes = z.abs() - z.abs().mean(1, True)
-    quantiles = y.nanquantile(levels, dim=1).transpose(0, 1).nan_to_num()
-    features = [
-        filled.mean(1),
-        sd,
-        quantiles,
-        quantiles.diff(dim=1),
-        z.pow(3).mean(1),
-        z.pow(4).mean(1),
-    ]
-    lengths = (~y.isnan()).sum(1).to(y)
-    cross_correlations = (z[..., None] * z[..., None, :]).mean(1)
-    features += [lengths, cross_correlations]
-    for lag in (lag for lag in _LAGS if lag < steps / 2):
-        features += [(s[:, lag:] * s[:, :-lag]).mean(1) for s in (z, sizes)]
-        features.append((filled[:, lag:] - filled[:, :-lag]).abs().mean(1))
-    if steps > 2:
-        features.append(filled.diff(dim=1).quantile(levels, dim=1).transpose(0, 1))
-        power = torch.fft.rfft(z, dim=1).abs().square()[:, 1:]
-        edges = torch.logspace(0, 1, _BANDS, base=power.shape[1]).long().unique()[:-1]
-        features += [band.mean(1) for band in power.tensor_split(edges, 1)]
-        features += [band.mean(1) for band in filled.tensor_split(min(_BANDS, steps), 1)]
-    flat = _normal_scores(filled.flatten(1))
-    features.append(flat @ torch.linalg.svd(flat, False).Vh[:_COMPONENTS].T)
-    return _normal_scores(torch.cat([feature.flatten(1) for feature in features], 1))
-
-
 def ridge_summaries(features: Tensor, u: Tensor, weights: Tensor) -> Tensor:
     """Predictions (n + m, d) of `u` (n, d) from `features` (n + m, p). The last m are observed."""
-    n = len(u)
+    n, features = len(u), standardised(features, weights)
     summaries = u.new_zeros(len(features), u.shape[1])
     for fold in range(_RIDGE_FOLDS):
         held = torch.arange(n) % _RIDGE_FOLDS == fold
@@ -88,6 +50,19 @@ def ridge_summaries(features: Tensor, u: Tensor, weights: Tensor) -> Tensor:
         summaries[:n][held] = predictions[:n][held]
         summaries[n:] += predictions[n:] / _RIDGE_FOLDS
     return summaries
+
+
+def standardised(features: Tensor, weights: Tensor) -> Tensor:
+    """Those of the `features` that vary, in units of their spread among the heavier rows.
+
+    They stay nearly linear there, and far values are squashed. One that is missing counts as usual.
+    """
+    near = features[: len(weights)][weights >= weights.median()]
+    near = near.where(near.isfinite(), torch.nan)
+    centre = near.nanmedian(0).values
+    spread = (near - centre).abs().nanquantile(_SPREAD_LEVEL, dim=0)
+    z = ((features - centre) / spread)[:, spread > 1e-9 * centre.abs()].nan_to_num(0, 1e3, -1e3)
+    return _LINEAR_RANGE * (z.clamp(-1e3, 1e3) / _LINEAR_RANGE).asinh() / _SPREAD_UNIT
 
 
 def _sparse_slopes(design: Tensor, targets: Tensor, count: float) -> Tensor:
@@ -129,8 +104,8 @@ def embedded_summaries(
 ) -> Tensor:
     """Predictions (n + m, d) of `u` (n, d) from `outputs` (n + m, ...). The last m are observed.
 
-    The network gets a linear head, and is trained by least squares once for each fold. The
-    held-out fold decides only when training stops.
+    The network gets a linear head, and is trained by least squares once for each fold. Some of
+    the other rows decide when training stops, so that the fold's own parameters play no part.
     """
     n = len(u)
     values = outputs[~outputs.isnan()]
@@ -143,7 +118,7 @@ def embedded_summaries(
         for fold in range(_NETWORK_FOLDS):
             network = _regressor(embedding, inputs[:3], u.shape[1])
             held = folds == fold
-            _train(network, inputs[:n], targets, weights, held)
+            _train(network, inputs[:n][~held], targets[~held], weights[~held])
             with torch.no_grad():
                 summaries[:n][held] = network(inputs[:n][held]).double()
                 summaries[n:] += network(inputs[n:]).double() / _NETWORK_FOLDS
@@ -163,15 +138,15 @@ def _regressor(embedding: Embedding, example: Tensor, size: int) -> nn.Module:
     return nn.Sequential(network, nn.Flatten(), nn.Linear(width, size, dtype=torch.float32))
 
 
-def _train(
-    network: nn.Module, inputs: Tensor, targets: Tensor, weights: Tensor, held: Tensor
-) -> None:
-    """Minimise the weighted squared error by AdamW, stopping early on the `held` rows."""
+def _train(network: nn.Module, inputs: Tensor, targets: Tensor, weights: Tensor) -> None:
+    """Minimise the weighted squared error by AdamW, stopping early on some of the rows."""
 
     def loss(rows: Tensor) -> Tensor:
         return weights[rows] @ (network(inputs[rows]) - targets[rows]).square().mean(1) / len(rows)
 
-    training, validation = (~held).nonzero()[:, 0], held.nonzero()[:, 0]
+    validation, training = torch.randperm(len(inputs)).tensor_split(
+        [math.ceil(_VALIDATION_SHARE * len(inputs))]
+    )
     optimiser = torch.optim.AdamW(network.parameters(), lr=_LEARNING_RATE)
     least_loss = torch.inf
     best_state = copy.deepcopy(network.state_dict())
@@ -194,11 +169,3 @@ def _train(
         elif waited == _PATIENCE:
             break
     network.load_state_dict(best_state)
-
-
-def _normal_scores(values: Tensor) -> Tensor:
-    """Each column's ranks, with ties averaged, on a standard normal scale."""
-    from scipy.stats import rankdata
-
-    ranks = torch.from_numpy(rankdata(values.nan_to_num().numpy(), axis=0))
-    return torch.special.ndtri((ranks - 0.5) / len(values))

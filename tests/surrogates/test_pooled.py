@@ -19,7 +19,7 @@ def sample(values, cell=0.0):
 
 def fitted(values, components):
     network = Network(U)
-    network.start(U, values, components, False, seeded(0))
+    network.start(U, values, torch.ones(60).double(), components, False, seeded(0))
     network.fit(U, values, torch.ones(60).double(), 30, seeded(0))
     return network
 

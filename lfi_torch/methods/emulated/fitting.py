@@ -8,6 +8,7 @@ random simulator's output.
 
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,16 +17,19 @@ from torch import Generator, Tensor
 
 from lfi_torch.likelihoods.measured import PLACEHOLDER, MeasuredTerm
 from lfi_torch.likelihoods.product import Product
-from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch
+from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch, other_length
 from lfi_torch.likelihoods.term import Term
 from lfi_torch.methods._shared.sequential import build_surrogate
 from lfi_torch.methods.emulated.outputs import OutputEmulator, complete, random_outputs
+from lfi_torch.methods.emulated.parts import parts_of, unthinned
 from lfi_torch.methods.emulated.replicates import Replicates, find_replicates
+from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.problem.measurement import measured as measured_entries
 from lfi_torch.problem.noise.base import Noise
 from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.samples import unpack
 from lfi_torch.problem.simulations import Simulations
+from lfi_torch.problem.whole_outputs import MOST_WRONG_SHAPES
 from lfi_torch.running.interface import Setting
 from lfi_torch.summaries.learnt import Embedding, check_embedding
 from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
@@ -98,9 +102,36 @@ class Fitter:
             prior, theta, outputs, self.observed, shape, self.device, final, generator
         )
         if lengths is not None and (lengths != shape[0]).any():
-            return Product(prior, search.of_samples(lengths, stated=self._structure is not None))
+            return self._of_any_length(done, search, lengths, allowed)
+        return self._of_one_length(search, allowed)
+
+    def _of_one_length(self, search: StructureSearch, allowed: Collection[str]) -> Product | None:
+        shape, parts = parts_of(self._summariser)
+        search = replace(search, shape=shape, parts=parts)
         term = self._chosen(search, allowed if self._structure is None else [self._structure])
-        return None if term is None else Product(prior, [term])
+        return None if term is None else Product(search.prior, [term])
+
+    def _of_any_length(
+        self, done: Simulations, search: StructureSearch, lengths: Tensor, allowed: Collection[str]
+    ) -> Product | None:
+        """The likelihood of outputs whose `lengths` (n,) are not all the observed one."""
+        shape, stated = search.shape, self._structure == "independent"
+        if stated or (self._structure is None and search.passes_for_a_sample()):
+            return Product(search.prior, search.of_samples(lengths))
+        usual = lengths == lengths.mode().values
+        if usual.double().mean() < 1 - MOST_WRONG_SHAPES:
+            outputs, observed = unthinned(done, self._summariser, self.observed)
+            shape = outputs.shape[1] * shape[0] // self.outputs, *shape[1:]
+            search = replace(search, outputs=outputs, observed=observed, shape=shape)
+            return None if (term := search.learnt(None)) is None else Product(search.prior, [term])
+        if (length := int(lengths[usual][0])) != shape[0]:
+            raise other_length(length, shape)
+        search = replace(search, theta=search.theta[usual], outputs=search.outputs[usual])
+        if (likelihood := self._of_one_length(search, allowed)) is not None:
+            likelihood.notes.append(
+                f"{int((~usual).sum())} outputs of other lengths were left out."
+            )
+        return likelihood
 
     def fit_outputs(
         self, stored: Simulations, fits: Tensor, exact: bool, generator: Generator
@@ -114,6 +145,11 @@ class Fitter:
             exact: whether the likelihood found the simulator to have no noise of its own.
         """
         problem, prior, done = self._problem, self._problem.prior, stored.aligned()
+        if self._summariser.varying_length and done.summaries[~done.failed].isnan().any():
+            raise Unsupported(
+                "The outputs vary in length, and only summaries of them were emulated. Run the "
+                "simulator at posterior.sample(n) instead."
+            )
         rows, outputs = complete(stored)
         theta, fits, replicates = (
             stored.theta[rows],
@@ -142,7 +178,7 @@ class Fitter:
         try:
             return search.best(allowed)
         except NUMERICAL_FAULTS:
-            if self._structure is not None or len(allowed) > 1:
+            if self._structure is not None or len({*allowed} - {"learnt"}) > 1:
                 raise
             return search.best(STRUCTURES)  # the run settled on that structure; the user did not
 

@@ -155,10 +155,11 @@ class EmulatingLearner(SequentialLearner):
 
     def _contenders(self) -> Sequence[str]:
         """The structures to fit for the next round."""
-        if self.streak < _ROUNDS_TO_SETTLE or self.structure in ("summaries", "learnt"):
+        if self.streak < _ROUNDS_TO_SETTLE or self.structure == "summaries":
             return STRUCTURES
-        if self.structure in _SLOW_STRUCTURES:
-            return [self.structure]
+        if self.structure in _SLOW_STRUCTURES:  # learnt summaries gain most from more simulations
+            rivals = ["learnt"] * (self.structure != "learnt" and self.problem.study is None)
+            return [self.structure, *rivals]
         return [name for name in STRUCTURES if name not in _SLOW_STRUCTURES]
 
     def _quick_refit(self, structure: str, done: Simulations) -> Target | None:

@@ -26,7 +26,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import nn
 
 from lfi_torch._utils.arguments import checked_integer, constructor
-from lfi_torch.likelihoods.screening import LEAST_DRAWS, looks_like_a_sample
+from lfi_torch.likelihoods.screening import LEAST_DRAWS, looks_like_a_sample, looks_like_events
 from lfi_torch.likelihoods.search import STRUCTURES
 from lfi_torch.methods._shared.sequential import MAX_SIMULATIONS
 from lfi_torch.methods.emulated.learner import EmulatingLearner
@@ -106,24 +106,29 @@ class EmulatedLikelihood(Method):
             raise ValueError("embedding gives learnt summaries: leave out structure.")
 
     def takes_varying_length(self, problem: Problem) -> bool:
-        """Whether the output is a sample: as stated, or because the observation looks like one."""
+        """Whether the output is a sample or events: as stated, or as the observation suggests."""
         if problem.study is not None:  # some of many samples look ordered by chance
             each = [own for own in problem.study.problems if own is not None]
             plain = all(
                 own.noise is own.summary is None and not own.summariser.timed for own in each
             )
-            return plain and 2 * sum(map(self.takes_varying_length, each)) > len(each)
+            return plain and 2 * sum(self._may_vary(own, events=False) for own in each) > len(each)
+        return self._may_vary(problem, events=True)
+
+    def _may_vary(self, problem: Problem, events: bool) -> bool:
         shape = problem.summariser.shape
         raw_output = problem.summary is None and problem.noise is None and not problem.iid
         vector_or_table = len(shape) in (1, 2)
         if not raw_output or problem.summariser.gaps is not None or not vector_or_table:
             return False
-        if self.structure == "independent":
+        summariser = problem.summariser
+        keyed = summariser.labels is not None and summariser.labels.parts is not None
+        events = events and not (summariser.timed or keyed) and self.embedding is None
+        if self.structure == "independent" or (events and self.structure == "learnt"):
             return shape[0] > LEAST_DRAWS
         automatic = (self.structure, self.surrogate, self.embedding) == (None, None, None)
-        return automatic and looks_like_a_sample(
-            torch.from_numpy(problem.observed_summaries).view(shape[0], -1)
-        )
+        rows = torch.from_numpy(problem.observed_summaries).view(shape[0], -1)
+        return automatic and (looks_like_a_sample(rows) or (events and looks_like_events(rows)))
 
     def start(self, problem: Problem, setting: Setting) -> Learner:
         """Begin a run, or refuse a surrogate or an observation that the method cannot use."""

@@ -10,7 +10,7 @@ factor has a network:
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -19,13 +19,14 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import pad
 
 from lfi_torch._utils.arguments import checked_integer
-from lfi_torch._utils.numerics import in_chunks, weighted_moments
+from lfi_torch._utils.numerics import in_chunks, slices, weighted_moments
 from lfi_torch._utils.randomness import uniform
 from lfi_torch.surrogates.base import checked_data
 from lfi_torch.surrogates.descent import Descent, OwnSteps
 from lfi_torch.surrogates.pooled.features import Features
 from lfi_torch.surrogates.pooled.layout import Layout
 from lfi_torch.surrogates.pooled.network import Network, Values
+from lfi_torch.surrogates.pooled.switches import find_switches
 from lfi_torch.surrogates.pooled.variables import Variable, linear_identities
 from lfi_torch.surrogates.posteriors import CHUNK_VALUES, SampledPosterior
 from lfi_torch.surrogates.transforms import Transform
@@ -36,6 +37,7 @@ _QUICK_STEPS, _FULL_STEPS = 16, 60
 _QUICK_VALUES, _FULL_VALUES = 50_000, 160_000
 _LEAST_ROWS = 40  # in a fit, however long each one is
 _LEAST_WEIGHT = 0.01  # of a row that is worth its place in a fit
+_RANGE = 8.0  # in a variable's spreads; a row that strays so far counts half
 _FEW_DRAWS = 20  # a sample with fewer cannot support a mixture
 _SAMPLE_COMPONENTS = 3  # normals in the mixture for a sample, whose shape is all its information
 _SETTLED = 1e-4  # the relative change at which a drawn series has reached its fixed point
@@ -51,6 +53,7 @@ class PooledDensity(WeightedSurrogate):
         serial: whether a value depends on the time and on the values before it.
         variables: V, the number of values in each step or draw.
         blocks: whether the flat output has one variable after another, and not interleaved.
+        covariates: the numbers of the variables that are given, and only inform the others.
         large: use a larger network and mixture, which need more training.
         modelled: (k,), marks the outputs that count as values. The others are only context.
         extremes: (2, V), values of each variable that the density must allow, even if no row has
@@ -68,6 +71,8 @@ class PooledDensity(WeightedSurrogate):
     input_moments: Tensor  # (2, d), under the weights
     modelled: Tensor  # (T, V)
     identities: Tensor  # (V, V): a row holds the coefficients of a variable that the others fix
+    switches: Tensor  # (s,): the inputs that place a change point
+    thresholds: Tensor  # (T, s): the value of each at which it passes each step
     trained_weights: Tensor  # (n,), with zero for the rows that were left out
 
     def __init__(
@@ -76,13 +81,14 @@ class PooledDensity(WeightedSurrogate):
         serial: bool = False,
         variables: int = 1,
         blocks: bool = False,
+        covariates: Sequence[int] = (),
         large: bool = False,
         modelled: Tensor | None = None,
         extremes: Tensor | None = None,
         inputs: Transform | None = None,
     ) -> None:
         super().__init__(inputs)
-        self.layout = Layout(checked_integer("variables", variables), blocks)
+        self.layout = Layout(checked_integer("variables", variables), blocks, tuple(covariates))
         self.serial, self.large, self._given_modelled = serial, large, modelled
         self._extremes = torch.empty(0, variables) if extremes is None else extremes
         self.structure = "series" if serial else "independent"
@@ -125,6 +131,15 @@ class PooledDensity(WeightedSurrogate):
 
         return self._each(residuals, u, self.arranged(y)).mT
 
+    def within_range(self, y: Tensor) -> Tensor:
+        """Weights (n,) that vanish as the rows of `y` (n, k) run away from the heaviest ones.
+
+        The parameters cannot tell, since a series may explode right beside the posterior.
+        """
+        y = self.layout.arrange(y)
+        extents = torch.stack([v.extent(y[..., j]) for j, v in enumerate(self.variables)]).amax(0)
+        return 1 / (1 + (extents / _RANGE).clamp(max=1e6).pow(4))
+
     def held_out(self) -> Tensor:
         """Each training row's log density (n,) had it been left out, to first order."""
         u, data = self.x_scaling(self.train_x), self.arranged(self.train_y)
@@ -162,9 +177,9 @@ class PooledDensity(WeightedSurrogate):
         self, x: Tensor, y: Tensor, generator: Generator, most_values: int
     ) -> Callable[[Generator, int], bool]:
         """Choose the rows. The result takes so many steps, and says whether they have stalled."""
-        weights = self.train_weights
         if self._untrained:
             self._initialise(x, self.layout.arrange(y), generator)
+        weights = self.train_weights * self.within_range(y)
         # Drawn by weight: the very heaviest alone would span too little to fix the slopes.
         # The keys sample without replacement (Efraimidis and Spirakis 2006).
         keys = uniform(len(weights), generator=generator, like=x).log() / weights
@@ -190,16 +205,36 @@ class PooledDensity(WeightedSurrogate):
         # A variable that the others fix, as the last part of a whole is, holds no information.
         identities = linear_identities(y)
         modelled = modelled.to(y.device) & ~identities.any(1)
+        modelled[:, : len(self.layout.covariates)] = False
         self.keep(modelled=modelled, identities=identities)
         self.keep(input_moments=weighted_moments(x, weights))
         u = self._standardised(x)
         for j, variable in enumerate(self.variables):
             variable.fit(u, y[..., j], weights, self.serial, self._extremes[:, j].to(y))
+        weights = weights * self.within_range(self.layout.flatten(y))
+        self._place_switches(y)
         for j, features in enumerate(self.features):
             features.fit(self.variables, u, y, weights, modelled[:, j])
         components = 1 if self.serial or y.shape[1] < _FEW_DRAWS else _SAMPLE_COMPONENTS
         for network, values in self._paired(u, self._values(y)):
-            network.start(u, values, components + self.large, self.large, generator)
+            binary = len(values.low[values.present].unique()) <= 2  # which has no shape to learn
+            count = 1 if binary else components + self.large
+            network.start(u, values, weights, count, self.large, generator)
+
+    def _place_switches(self, y: Tensor) -> None:
+        """Find any change points in `y` (n, T, V), as thresholds of the standardised inputs."""
+        theta, time = self.train_x, torch.arange(y.shape[1]).to(y)
+        found = find_switches(theta, y).tolist() if self.serial or not y.isnan().any() else []
+        columns, thresholds = [], []
+        for j, intercept, slope in found:
+            points = theta[:1].repeat(len(time), 1)
+            points[:, int(j)] = (time - intercept) / slope
+            u = self._standardised(self.x_scaling(points))
+            if (column := (u != u[0]).any(0).nonzero()[:, 0]).numel() == 1:
+                columns.append(int(column))
+                thresholds.append(u[:, columns[-1]])
+        self.keep(switches=y.new_tensor(columns).long())
+        self.keep(thresholds=torch.stack(thresholds, 1) if columns else y.new_zeros(len(time), 0))
 
     def _values(self, y: Tensor) -> Iterator[Values]:
         """Each variable's values in `y` (n, T, V), made only when they are asked for."""
@@ -208,12 +243,17 @@ class PooledDensity(WeightedSurrogate):
     def _paired(self, u: Tensor, data: Iterable[Values]) -> Iterator[tuple[Network, Values]]:
         """Each network, and its values given also the innovations of those before it in its step.
 
-        Correlated shocks are then a regression with one coefficient. Each item is made only when
+        Correlated shocks are then a regression with one coefficient. The values are also given
+        their side of each change point. Each item is made only when
         it is asked for, from the earlier networks as they then are.
         """
         innovations: list[Tensor] = []
+        sides: list[Tensor] = []
+        if len(getattr(self, "switches", ())):  # an earlier release's state has none
+            sides = slices((u[:, None, self.switches] - self.thresholds).sign(), 2)
         for network, values in zip(self.networks, data):
-            given = values.given(torch.stack(innovations, 2)) if innovations else values
+            extra = [*sides, *innovations]
+            given = values.given(torch.stack(extra, 2)) if extra else values
             yield network, given
             if len(innovations) + 1 < len(self.networks):
                 innovations.append(network.innovations(u, given).flatten(1))

@@ -89,10 +89,11 @@ class Values(NamedTuple):
     def given(self, extra: Tensor) -> "Values":
         """With `extra` (n, r, e) added to both the context and the lags."""
         context, lags = (
-            torch.cat([part.expand(len(extra), -1, -1), extra], 2)
+            torch.cat([part.expand(*extra.shape[:2], -1), extra], 2)
             for part in (self.context, self.lags)
         )
-        return self._replace(context=context, lags=lags)
+        # The draws of a sample no longer share a row, if their inputs differ.
+        return Values(context, lags, *(p.reshape(len(p), extra.shape[1], -1) for p in self[2:]))
 
 
 class _Derivatives(NamedTuple):
@@ -131,7 +132,13 @@ class Network(Fitted):
         return bool(self.stalls >= _MOST_STALLS)
 
     def start(
-        self, u: Tensor, values: Values, components: int, large: bool, generator: Generator
+        self,
+        u: Tensor,
+        values: Values,
+        case_weights: Tensor,
+        components: int,
+        large: bool,
+        generator: Generator,
     ) -> None:
         """Start from a linear regression, which the random hidden units do not yet affect."""
         direct = 1 + u.shape[1]
@@ -142,7 +149,7 @@ class Network(Fitted):
         hidden_layer, location_scale, others = self._blocks(self.weights.data)
         initial = normal(*hidden_layer.shape, generator=generator, like=u)
         hidden_layer.copy_(initial / math.sqrt(self._inputs))
-        coefficients, log_scale = _linear_fit(u, values)
+        coefficients, log_scale = _linear_fit(u, values, case_weights)
         bias = self.hidden  # the column of the constant input
         location_scale[0, bias:] = coefficients[: self._inputs]
         location_scale[1, bias] = log_scale
@@ -442,17 +449,17 @@ class Network(Fitted):
         self.precisions = updated.where(self.groups > 0, _BIAS_PRECISION)
 
 
-def _linear_fit(u: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+def _linear_fit(u: Tensor, values: Values, case_weights: Tensor) -> tuple[Tensor, Tensor]:
     """A ridge regression of each row's median on its inputs and lags, and a robust log scale."""
     centres = _centres(values)
     medians = centres.nanmedian(2).values
     design = torch.cat([_all_inputs(u, values), values.lags], 2)
     used = ~medians.isnan()
     ridge = torch.eye(design.shape[2]).to(u)
-    coefficients = torch.linalg.solve(
-        design[used].T @ design[used] + ridge, design[used].T @ medians[used]
-    )
+    weighted = (design * case_weights[:, None, None])[used].T
+    coefficients = torch.linalg.solve(weighted @ design[used] + ridge, weighted @ medians[used])
     errors = (centres - (design @ coefficients)[..., None]).abs()
+    errors = errors[case_weights >= case_weights.median()]
     floor = _LEAST_SCALE_OVER_MEAN_ERROR * errors.nanmean() + 1e-6
     scale = (_SD_OVER_MEDIAN_ERROR * errors.nanmedian()).clamp_min(floor)
     return coefficients, scale.log().nan_to_num()  # the scale is NaN if no value is present

@@ -20,6 +20,7 @@ _ROWS_PER_IDENTITY = 5  # for each variable; with fewer, a regression could fit 
 # An extreme value is a bound if more than this share of the values, and this number, equal it.
 # Floors such as zero are far more common than ceilings, so they need less evidence.
 _FLOOR_SHARE, _CEILING_SHARE, _CHANCE_TIES = 0.002, 0.01, 3
+_EXTENT_LEVEL = 0.9  # so that a sample with heavy tails is not taken to have run away
 _LEAST_SPREAD = 0.3  # of a typical row's sd, in case the heaviest rows hardly vary
 
 
@@ -78,6 +79,10 @@ class Variable(Fitted):
     def standardised(self, y: Tensor) -> Tensor:
         """From the variable's own values to the density's."""
         return (self.scale(y) - self.centre) / self.spread
+
+    def extent(self, y: Tensor) -> Tensor:
+        """How many spreads (n,) the rows of `y` (n, T) stray from the centre, but for outliers."""
+        return self.standardised(y).abs().nanquantile(_EXTENT_LEVEL, dim=1).nan_to_num()
 
     def from_standardised(self, z: Tensor) -> Tensor:
         """From the density's values to ones that the variable can take."""

@@ -14,6 +14,8 @@ from lfi_torch.problem.noise.joined import parts_of
 _LARGEST_ERROR = 0.45  # in posterior sds; the true error is then seldom above 1
 FALSE_ALARMS = 1e-3  # the significance level of each test of the residuals
 LEARNT_NOISE_SLACK = 1.25  # a learnt noise sd is itself uncertain by about this factor
+_AGREEMENT_LEVEL = 0.01  # that test is conservative, since both answers come from the same data
+_STRANGEST = 1.25  # chance alone passes 1 about once in as many runs as there are near simulations
 _NAMING_LEVEL = 0.01  # once the fit has failed, outputs with a lower p-value are named as suspects
 _MOST_NAMED = 5  # outputs, to keep the message short
 
@@ -71,6 +73,33 @@ def residual_finding(residuals: Tensor, shape: tuple[int, ...], noise: Noise | N
         f"{listed(named, _MOST_NAMED)}.",
         f"{misfit_advice(worst_noise)} A larger budget may also find a better fit.",
     )
+
+
+def agreement_finding(p_value: float) -> Finding:
+    """The check that summaries which were learnt apart from the likelihood accept its posterior."""
+    if p_value > _AGREEMENT_LEVEL:
+        return Finding(
+            "agreement", True, "Summaries learnt from the outputs agree with the posterior."
+        )
+    return Finding(
+        "agreement",
+        False,
+        f"Summaries learnt from the outputs point to other parameters (p = {p_value:.1g}).",
+        "Either the emulator has the wrong form, or the model cannot produce the data. Reuse this "
+        "run as simulations=, with lfi.EmulatedLikelihood(structure='learnt') and a further "
+        "budget, and compare the two posteriors.",
+    )
+
+
+def features_finding(strangeness: float) -> Finding:
+    """The check on the data's largest residual in a feature, over the simulations' largest."""
+    if strangeness <= _STRANGEST:
+        return Finding("observation", True, "The data's features are like the simulations'.")
+    words = (
+        f"A feature of the data lies {strangeness:.1f} times as far from the fit as that of any "
+        "simulation near the posterior."
+    )
+    return Finding("observation", False, words, misfit_advice(None))
 
 
 def _noise_of(noise: Noise, size: int, entry: int) -> Noise:

@@ -8,7 +8,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ from lfi_torch.methods.emulated.result.accuracy import (
 from lfi_torch.methods.emulated.result.findings import (
     DETERMINISTIC,
     accuracy_finding,
+    agreement_finding,
+    features_finding,
     residual_finding,
 )
 from lfi_torch.methods.emulated.result.residual_patterns import pattern_finding
@@ -338,7 +340,19 @@ class EmulatedPosterior(DensityPosterior):
         if self._exact_noise:
             del checks["surrogate"]  # its errors matter only beside the noise, as in "accuracy"
             checks["residuals"] = self._pattern_finding
-        return checks | {"accuracy": self._accuracy_finding}
+        agreement = partial(self._second_opinion, of_learnt=False)
+        return checks | {"accuracy": self._accuracy_finding, "agreement": agreement}
+
+    @one_thread()
+    def _second_opinion(self, of_learnt: bool) -> Finding | None:
+        """What generic features say: of learnt summaries' fit, or of another structure's answer."""
+        term = None if self._likelihood is None else self._likelihood.main
+        if term is None or term.second_opinion is None or of_learnt != (term.structure == "learnt"):
+            return None
+        u = term.data.base(self._target.prior.from_scaled(self._error_draws)).cpu()
+        if of_learnt:
+            return features_finding(term.second_opinion.strangeness(u))
+        return agreement_finding(term.second_opinion.agreement(u))
 
     @cached_property
     @one_thread()
@@ -392,7 +406,7 @@ class EmulatedPosterior(DensityPosterior):
         if likelihood is None:
             return super()._observation_finding()
         if likelihood.main.structure == "learnt":  # its residuals would not be those of the outputs
-            return None
+            return self._second_opinion(of_learnt=True)
         best = self._target.prior.from_scaled(population.x[population.log_prob.argmax(), None])
         residuals = likelihood.main.residuals(best)
         if residuals is None:
