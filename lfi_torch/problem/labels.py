@@ -73,6 +73,15 @@ class Labels:
             tuple((place, axis.levels[0]) for place, axis in times if axis is not None),
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the pickled simulations of earlier releases, an axis is a tuple of labels."""
+        axes = state["axes"]
+        if any(isinstance(axis, tuple) for axis in axes):
+            keyed = state["parts"] is not None
+            axes = tuple(axis and Axis.of_keys(axis) for axis in axes)
+            axes = tuple(axis if keyed or not axis else replace(axis, keys=None) for axis in axes)
+        vars(self).update(state, axes=axes)
+
     def to_json(self) -> dict[str, Any]:
         """All that aligning needs, in types that JSON has."""
         return {

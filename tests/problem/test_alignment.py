@@ -281,6 +281,13 @@ def test_a_nameless_data_array_stands_for_the_one_value_of_a_dict_or_a_dataset()
     assert compared(output, output[::-2].to_dataset(name="y")) == ([4, 2, 0], [])
 
 
+def test_the_labels_that_an_earlier_release_pickled_still_match():
+    old = Labels.__new__(Labels)
+    vars(old).update(shape=(2, 2), axes=((3.0, 1.0), ("lynx", "hare")), dimensions=None, parts=None)
+    found = align(Labels.of(WIDE.loc[[1, 3]], "observed"), pickle.loads(pickle.dumps(old)))
+    assert found.left.tolist() == [3, 2, 1, 0] and not found.doubts
+
+
 def test_a_censored_value_is_compared_at_its_limit():
     noise = lfi.noise.Normal(1, below=2)
     assert problem([0, 5], noise=noise).compared().observed_summaries.tolist() == [2, 5]
