@@ -26,6 +26,7 @@ _LEAST_LENGTH = 4  # of a part that has features; a shorter one's values serve a
 _LEAST_SIDE = 5  # of a table that may also be a field
 _NEIGHBOURS = 1, 2, 4, 8  # an event's distance to these later ones shows clustering at each scale
 _SCALE_LEVELS = 0.1, 0.3, 0.5, 0.7, 0.9  # the quantiles of those distances that serve as scales
+_SKEWED = 1.0  # the mean skewness beyond which a positive field is taken on the log scale
 _TINY = 1e-300
 
 
@@ -83,6 +84,8 @@ def _of_field(field: Tensor) -> Iterator[Tensor]:
     """For `field` (n, ...): its values, each axis as a series, and its spectrum in rings."""
     n, axes = len(field), tuple(range(1, field.ndim))
     yield from _of_distribution(field.flatten(1))
+    if not (field < 0).any() and _standardised(field.flatten(1)).pow(3).nanmean() > _SKEWED:
+        field = (field + _floor(field)).log()
     for axis in axes:
         lines = field.movedim(axis, -1).reshape(n, -1, field.shape[axis])
         yield from _of_series(lines)
