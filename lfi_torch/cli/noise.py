@@ -83,7 +83,7 @@ class NoiseText:
             table = np.empty((shape[0], len(entries)), dtype=object)
             for place, entry in enumerate(entries):
                 table[:, place] = columns.get(entry, entry)
-            return table.reshape(-1) if 1 in shape else table
+            return table.reshape(-1) if 1 in shape and not observed.times else table
 
         options = {name: resolved(value) for name, value in self.options.items()}
         if observed.censored is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jsonargparse import Namespace
 
+from lfi_torch.problem.axes import has_time_name
 from lfi_torch.problem.naming import OutputNaming
 from lfi_torch.tables.keys import index_of, is_time_name, key_columns
 from lfi_torch.tables.reading import read_observations
@@ -28,6 +29,7 @@ class Observed:
         labelled: whether the problem is given the labels.
         index: the rows' labels, if they have any.
         layout: all the columns of numbers, with those that have become the index.
+        times: those of the index's columns that the problem is given as columns of values too.
     """
 
     values: Any
@@ -37,6 +39,7 @@ class Observed:
     labelled: bool = False
     index: Any = None
     layout: list[str] = field(default_factory=list)
+    times: tuple[str, ...] = ()
 
     @property
     def is_table(self) -> bool:
@@ -70,6 +73,8 @@ class Observed:
         if self.index is None and len(self.values) == 1 and not iid:
             return pd.Series(self.values[0], self.header)
         frame = pd.DataFrame(self.values, self.index, self.header if self.named else None)
+        if self.times:
+            return frame.reset_index(list(self.times))[self.layout]
         return frame.iloc[:, 0] if len(self.header) == 1 and not by_column else frame
 
     def naming(self, config: Namespace) -> OutputNaming:
@@ -87,6 +92,7 @@ class Observed:
             chosen=config.columns is not None,
             summarised=bool(config.summary) and not config.noise,
             printed=config.simulator is None and not config.iid,
+            times=self.times,
         )
 
 
@@ -129,7 +135,13 @@ def _labelled(bare: Observed, table: Table, config: Namespace) -> Observed | Non
     if not keys and (not bare.named or len(bare.header) == 1 or times_are_data):
         return None
     labelled = with_labels(bare, table, keys)
-    return labelled if config.index or config.columns else replace(labelled, layout=bare.header)
+    if config.index or config.columns:
+        return labelled
+    # Nothing says that a column of times is a grid, and not a result, so it is kept as both.
+    times = tuple(name for name in bare.header if name not in labelled.header)
+    numbers = all(labelled.index.get_level_values(name).dtype.kind in "iuf" for name in times)
+    both = bare.named and numbers and all(map(has_time_name, times)) and not config.align
+    return replace(labelled, layout=bare.header, times=times if both else ())
 
 
 def with_labels(bare: Observed, table: Table, keys: list[int]) -> Observed:

@@ -107,6 +107,8 @@ def by_columns(read: Callable[[Any], Any], config: Namespace | None) -> Any:
 def _without_times(table: Simulations, observed: Observed) -> Simulations:
     """Rows that hold the whole observed table, times and all, cut down to its values."""
     layout, rows = observed.layout, len(observed.values) if observed.is_table else 0
+    if observed.times:
+        return table
     if len(layout) <= len(observed.header) or table.summaries.shape[1] != rows * len(layout):
         return table
     cells = table.summaries.numpy().reshape(len(table), rows, len(layout))

@@ -124,5 +124,8 @@ def _shaped(values: Any, problem: Problem, experiment: int | None) -> Any:
     if not isinstance(values, np.ndarray) or isinstance(problem.observed, dict):
         return values
     shape = np.shape(problem.observed)[int(problem.iid) :]
+    labels = problem.summariser.labels
+    if labels and labels.times and not problem.summariser.summary and values.size != labels.size:
+        shape = labels.without_times[0].shape
     flat = values.ndim == 1 and values.size == np.prod(shape) and values.shape != shape
     return values.reshape(shape) if flat else values

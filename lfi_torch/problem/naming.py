@@ -27,6 +27,7 @@ class OutputNaming:
         chosen: whether the user listed the `columns`, so that any others are left out.
         summarised: whether a summary sees the output, which may then have any columns and shape.
         printed: whether the outputs are read from a program's text.
+        times: those of the `keys` that the problem has as columns, since they may be results.
     """
 
     columns: tuple[str, ...]
@@ -38,9 +39,20 @@ class OutputNaming:
     chosen: bool = False
     summarised: bool = False
     printed: bool = False
+    times: tuple[str, ...] = ()
 
     def __call__(self, output: Any) -> Any:
         """`output`, with the observation's names for the columns that it shares with it."""
+        output = self._named(output)
+        if not (hasattr(output, "iloc") and self.times and {*self.times} <= {*output.index.names}):
+            return output
+        if output.ndim == 1 and len(self.columns) > 1:
+            return output
+        frame = output.to_frame(self.columns[0]) if output.ndim == 1 else output
+        frame = frame.reset_index(list(self.times))
+        return frame[list(self.layout)] if {*frame} == {*self.layout} else frame
+
+    def _named(self, output: Any) -> Any:
         if isinstance(output, tuple) and hasattr(output, "_asdict") and self.labelled:
             output = output._asdict()
         if isinstance(output, Printed) and output.header:
@@ -114,7 +126,7 @@ class OutputNaming:
         ):
             return self._from_columns(parts, output, None)
         if self.columns and set(self.columns) <= set(parts) and self._is_choice:
-            parts = {name: parts[name] for name in self.columns}
+            parts = {name: parts[name] for name in (*self.times, *self.columns) if name in parts}
             return parts[self.columns[0]] if len(parts) == 1 else parts
         if not self.labelled:
             return output

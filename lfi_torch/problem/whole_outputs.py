@@ -58,7 +58,9 @@ def realigned(
             summaries[:, ~gaps] = given
         if summaries.shape[1] == summariser.size and not whole:
             return summaries.copy(), {}, {}
-        labels = unlabelled(summariser.shape)
+        labels, untimed = unlabelled(summariser.shape), summariser.aligner.labels.without_times[0]
+        if untimed.size == width < summariser.size:  # they came without the column of times
+            labels = untimed
         if whole and summariser.varying_length:  # those that were as long as the first sample
             labels = unlabelled(summaries[0].reshape(-1, *summariser.shape[1:]).shape)
     found = np.full((len(summaries), summariser.size), np.nan)

@@ -54,7 +54,7 @@ def stated(tmp_path, monkeypatch):
         (SERIES, "align: position", "time y\n7 10\n2 20\n1 40\n", [10, 20, 40]),
         (SERIES, "index: []", "1 10\n2 20\n4 40", [1, 10, 2, 20, 4, 40]),
         (SERIES, "columns: [time, y]", "1 10\n2 20\n4 40", [1, 10, 2, 20, 4, 40]),
-        (SERIES, "noise: Normal([0.1, 2])", "1 10\n2 20\n4 40", [1, 10, 2, 20, 4, 40]),
+        (SERIES, "noise: Normal([0.1, 2])", "1 10\n2 20\n4 40", [10, 20, 40]),
         (SERIES, "summary: numpy:sum", "1 10\n2 20\n4 40", [77]),
         (SERIES.replace("time", "depth"), "index: depth", "depth y\n" + FINE, [10, 20, 40]),
         ("y\n3.5\n2.7\n", "columns: [y]", "time y\n1 10\n2 20\n", [10, 20]),
@@ -99,7 +99,26 @@ def test_outputs_are_matched_to_the_observed_file(table, options, output, expect
         with pytest.raises(ValueError, match="'b'"):
             problem.summariser(output)
     else:
-        assert problem.summariser(output).tolist() == pytest.approx(expected)
+        row, labels = problem.summariser(output), problem.summariser.aligner.labels
+        assert row[labels.without_times[1]].tolist() == pytest.approx(expected)
+        assert all((row[places] == times.values).all() for times, places in labels.time_columns)
+
+
+@pytest.mark.parametrize("text", ["3 10\n1.5 20\n9 40", "y time\n10 3\n20 1.5\n40 9"])
+def test_a_column_of_times_that_the_program_simulates_is_compared(text, stated):
+    problem = stated(SERIES, "noise: Normal(1)")
+    assert problem.observed_summaries.tolist() == [1, 3.5, 2, 2.7, 4, 1.2]
+    assert problem.summariser(read_output(text)).tolist() == [3, 10, 1.5, 20, 9, 40]
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+@pytest.mark.parametrize("kind", [np.array, pd.Series, torch.tensor])
+def test_so_is_one_in_a_dict(rows, kind, stated):
+    problem = stated("\n".join(SERIES.splitlines()[: rows + 1]))
+    output = {"y": kind([10, 20, 40][:rows]), "time": kind([3, 1.5, 9][:rows])}
+    assert problem.summariser(output).tolist() == [3, 10, 1.5, 20, 9, 40][: 2 * rows]
+    for single in [{"y": 10, "time": 3}, read_output("y time\n10 3"), [3, 10]] * (rows == 1):
+        assert problem.summariser(single).tolist() == [3, 10]
 
 
 def test_decimal_commas_are_named_as_the_cause(stated):
@@ -109,7 +128,12 @@ def test_decimal_commas_are_named_as_the_cause(stated):
 
 def log_likelihood(problem, output):
     observed = torch.from_numpy(np.atleast_2d(problem.observed_summaries))
-    output, theta = torch.tensor([output], dtype=float), torch.full((1, 1), 2.0, dtype=float)
+    values, places = output, problem.summariser.aligner.labels.without_times[1]
+    output, theta = observed.clone(), torch.full((1, 1), 2.0, dtype=float)
+    output[0, places] = torch.tensor(values, dtype=float)
+    observed = torch.full_like(observed, torch.nan).index_copy(
+        1, torch.tensor(places), observed[:, places]
+    )
     return problem.noise.log_prob(observed, output, theta).item()
 
 
@@ -127,6 +151,7 @@ normal = stats.norm.logpdf
             stats.norm.logcdf([-0.5, -1]).sum(),
         ),
         ("y,lod\n<0.5,0.5\n<4,4\n", "Normal(1, below=lod)", stats.norm.logcdf([-0.5, 2]).sum()),
+        ("t,y,sd\n1,2,1\n2,3,4\n", "Normal(sd)", normal(2, 1, 1) + normal(3, 2, 4)),
         ("y\n-1\n3\n", "Normal(1, below=-1)", stats.norm.logcdf(-2) + normal(1)),
         ("y\n2\n3\n", "Normal(1, relative=0.5)", normal(2, 1, 1.25**0.5) + normal(3, 2, 2**0.5)),
         ("y\n2\n3\n", "BoxCox(a, 1)", 2 * normal(1, 0, 2)),
@@ -173,7 +198,7 @@ def test_a_run_that_compared_the_times_as_data_resumes(stated, command):
     assert stated(SERIES).summariser.size == 6
     assert command("ask", "job.yaml").splitlines()[1].startswith("1,")
     command("ask", "job.yaml", "--directory=next", "--simulations=job-run")
-    assert lfi.load("next").simulations.summaries.tolist() == [[10, 20, 40]]
+    assert lfi.load("next").simulations.summaries.tolist() == [[1, 10, 2, 20, 4, 40]]
 
 
 def at_the_observed_times():

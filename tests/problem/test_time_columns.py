@@ -121,6 +121,7 @@ def full_width(output, theta):
         ({"y": Normal(0.5)}, lambda y: stats.norm(y, 0.5)),
         ({"time": Normal(1), "y": Normal(0.5)}, lambda y: stats.norm(y, 0.5)),
         (LogNormal(0.5), lambda y: stats.lognorm(0.5, scale=y)),
+        (Normal(0.5, below=0.7), lambda y: stats.norm(y, 0.5)),
         (Poisson(), stats.poisson),
         (Binomial(9), lambda y: stats.binom(9, y)),
     ],
@@ -130,6 +131,7 @@ def test_the_noise_may_cover_the_times_or_not(noise, law):
     problem = lfi.Problem(PRIOR, None, observed, noise=noise)
     output = torch.tensor(np.c_[TIMES, y]).reshape(1, -1)
     assert not problem.summariser.outside_support(output.numpy())
+    assert np.array_equal(problem.observed_summaries[::2], TIMES)
     data = torch.tensor(problem.observed_summaries[None])
     terms = problem.noise.pointwise(data, output, torch.ones(1, 1))[0, 1::2]
     density = getattr(law(y), "logpdf", None) or law(y).logpmf

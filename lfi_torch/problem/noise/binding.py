@@ -31,7 +31,13 @@ def bound_noise(
         with suppress(TypeError, ValueError):
             bound = _bound(noise, prior, shape, labels, observed)
             low, high = (np.broadcast_to(end, labels.size)[times] for end in bound.support)
-            if not ((values := observed.numpy()[:, times]) < low).any() | (values > high).any():
+            values, recorded = (
+                v.numpy()[:, times] for v in (observed, bound.as_recorded(observed))
+            )
+            if (
+                isinstance(noise, Mapping)
+                or ((values >= low) & (values <= high) & (values == recorded)).all()
+            ):
                 return bound
     if isinstance(noise, Mapping) and not labels.times:  # they are inside its parts
         return _bound(noise, prior, shape, labels, observed)
