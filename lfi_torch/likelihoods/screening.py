@@ -22,6 +22,7 @@ _LEAST_FOR_A_SAMPLE = 30  # rows, for a test of one observation's order to have 
 _LEAST_EVENTS, _DISTINCT_TIMES = 8, 0.8  # their number, and the share that rounding leaves distinct
 _IRREGULAR_GAPS = 0.2  # their coefficient of variation, which is 1 for a Poisson process
 _SMOOTH_GAPS = 0.8  # their autocorrelation, beyond which they are the slopes of a curve
+_SMOOTH_MARKS = 0.4  # that of another column, beyond which it is a curve and no event's mark
 _MOST_VALUES = 10_000  # in the regressions that compare layouts, which bounds their cost
 _GEARY_SD = 0.21  # of Geary's ratio for normal values, times the root of their number
 _LEAST_SHORTFALL = 0.04  # in that ratio, about as for a t distribution with 7 degrees of freedom
@@ -76,24 +77,22 @@ def looks_like_a_sample(observed: Tensor) -> bool:
     steps, variables = observed.shape
     if steps < _LEAST_FOR_A_SAMPLE or variables > MOST_VARIABLES:
         return False
-    z = _normal_scores(observed.T)
-    correlations = (z[:, 1:] * z[:, :-1]).mean(1) / z.square().mean(1)
-    return bool((correlations.abs() * math.sqrt(steps) < _ORDERED_Z).all())
+    return bool((_autocorrelations(observed.T).abs() * math.sqrt(steps) < _ORDERED_Z).all())
 
 
 def looks_like_events(observed: Tensor) -> bool:
     """Whether a column of `observed` (T, V) rises by gaps that are irregular, as events' times do.
 
-    A running total of counts does so too, but its integers repeat or follow a trend.
+    A running total of counts does so too, but its integers repeat. So do the times at which a curve
+    was measured, but then another column follows that curve.
     """
     if len(observed) < _LEAST_EVENTS or observed.shape[1] > MOST_VARIABLES:
         return False
     gaps = observed.diff(dim=0).T
-    z = _normal_scores(gaps)
-    smooth = (z[:, 1:] * z[:, :-1]).mean(1) > _SMOOTH_GAPS * z.square().mean(1)
     irregular = gaps.std(1) > _IRREGULAR_GAPS * gaps.mean(1)
     rising = (gaps >= 0).all(1) & ((gaps > 0).double().mean(1) > _DISTINCT_TIMES)
-    return bool((rising & irregular & ~smooth).any())
+    times = rising & irregular & ~(_autocorrelations(gaps) > _SMOOTH_GAPS)
+    return bool(times.any() and not (_autocorrelations(observed.T)[~times] > _SMOOTH_MARKS).any())
 
 
 def serially_dependent(values: Tensor) -> bool:
@@ -114,6 +113,12 @@ def heavy_tailed(values: Tensor) -> bool:
     return shortfall > max(
         _LEAST_SHORTFALL, _SIGNIFICANT * _GEARY_SD / math.sqrt(values.numel() + 1)
     )
+
+
+def _autocorrelations(values: Tensor) -> Tensor:
+    """The correlation (n,) of neighbours' normal scores in each row of `values` (n, T)."""
+    z = _normal_scores(values)
+    return (z[:, 1:] * z[:, :-1]).mean(1) / z.square().mean(1)
 
 
 def _exchangeable(u: Tensor, values: Tensor) -> bool:

@@ -1,7 +1,5 @@
 """How stored outputs are read: the parts of a dict, and outputs whose length varies."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -47,8 +45,8 @@ def unthinned(done: Simulations, summariser: Summariser, observed: Tensor) -> tu
     for place, row in enumerate(rows.tolist()):
         if row in done.whole and done.whole[row][1].size:
             labels, values = labels_in(done.whole[row][0]), done.whole[row][1]
-            rowless = replace(own, shape=(labels.shape[0], *shape[1:]), axes=(None, *own.axes[1:]))
-            values = align(rowless, labels, summariser.align)(values[None])[0, : length * step]
+            alignment = align(own.with_rows(labels.shape[0]), labels.plain, summariser.align)
+            values = alignment(values[None])[0, : length * step]
             table[place, : len(values)] = values
     thinned = (~np.isnan(table[:-1])).sum(1) < np.minimum(lengths, length) * step
     if (thinned & (lengths <= _LONGEST * shape[0])).any():

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -15,7 +16,7 @@ from lfi_torch._utils.randomness import normal, seeded
 from lfi_torch.likelihoods.recovery import LocalSummaries, recovery_scores
 from lfi_torch.likelihoods.screening import looks_like_events
 from lfi_torch.likelihoods.search import STRUCTURES, StructureSearch
-from lfi_torch.methods.emulated.parts import parts_of
+from lfi_torch.methods.emulated.parts import parts_of, unthinned
 from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.summaries.features import _least_squares, generic_features
 from lfi_torch.summaries.stepwise import Polynomial, informative_features
@@ -172,9 +173,27 @@ def test_event_times_need_no_summary(tmp_path):
 
 def test_events_are_told_from_curves():
     rng, x = np.random.default_rng(0), np.linspace(-5, 5, 60)
-    assert looks_like_events(torch.from_numpy(rng.exponential(size=(60, 1)).cumsum(0)))
+    times = rng.exponential(size=(60, 1)).cumsum(0)
+    assert looks_like_events(torch.from_numpy(times))
+    assert looks_like_events(torch.from_numpy(np.c_[rng.normal(size=60), times]))
+    assert not looks_like_events(torch.from_numpy(np.c_[np.sin(times / 9), times]))
     for curve in (x, np.tanh(x), np.exp(x), rng.normal(size=60), rng.poisson(1, 60).cumsum() * 1.0):
         assert not looks_like_events(torch.from_numpy(curve[:, None]))
+
+
+def test_a_catalogue_is_read_whole_and_in_the_observed_order_of_its_columns():
+    def catalogue(count, columns):
+        times = np.random.default_rng(count).exponential(size=count).cumsum()
+        return pd.DataFrame({"time": times, "size": -np.arange(count)})[columns]
+
+    problem = lfi.Problem(BOX, None, catalogue(10, ["time", "size"])).with_varying_length()
+    rows, whole = zip(*(problem.summariser.read(catalogue(n, ["size", "time"])) for n in (15, 4)))
+    arrays = np.zeros((2, 2)), np.array(rows), np.zeros(2, bool)
+    done = lfi.Simulations.sharing(*arrays, names=[*BOX], errors={}, whole=dict(enumerate(whole)))
+    observed = torch.from_numpy(problem.observed_summaries)[None]
+    outputs, padded = unthinned(done, problem.summariser, observed)
+    assert np.array_equal(outputs[0].view(15, 2), catalogue(15, ["time", "size"]))
+    assert outputs[1, 8:].isnan().all() and padded[:, :20].equal(observed)
 
 
 def test_a_dicts_vectors_of_one_length_are_a_table():
