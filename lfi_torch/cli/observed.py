@@ -140,7 +140,9 @@ def _labelled(bare: Observed, table: Table, config: Namespace) -> Observed | Non
     # Nothing says that a column of times is a grid, and not a result, so it is kept as both.
     times = tuple(name for name in bare.header if name not in labelled.header)
     numbers = all(labelled.index.get_level_values(name).dtype.kind in "iuf" for name in times)
-    both = bare.named and numbers and all(map(has_time_name, times)) and not config.align
+    outputs = config.output if isinstance(config.output, list) else [config.output]
+    stated = config.align or any(isinstance(one, dict) and one.get("index") for one in outputs)
+    both = bare.named and numbers and all(map(has_time_name, times)) and not stated
     return replace(labelled, layout=bare.header, times=times if both else ())
 
 

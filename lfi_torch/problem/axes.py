@@ -56,10 +56,10 @@ class Level:
         return np.frombuffer(data) if isinstance(data, bytes) else np.array(data, dtype=object)
 
     @classmethod
-    def of_times(cls, name: Hashable, column: Any, values: Array) -> "Level":
-        """The labels in a `column` of numbers or durations, whose `values` are floats."""
-        dtype = column.dtype if hasattr(getattr(column, "dtype", 0), "kind") else values.dtype
-        form = "int" if dtype.kind in "iu" else "float32" * (str(dtype).lower() == "float32")
+    def of_times(cls, name: Hashable, dtype: Any, values: Array) -> "Level":
+        """The labels in a column of numbers or durations of this `dtype`, whose `values` are floats."""
+        dtype = dtype if hasattr(dtype, "kind") else values.dtype
+        form = "int" if dtype.kind in "iu" else "float32" * (getattr(dtype, "itemsize", 8) < 8)
         kind = DURATIONS if dtype.kind == "m" else NUMBERS
         return cls(kind, values.astype(float).tobytes(), str(name), form)
 

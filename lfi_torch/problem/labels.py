@@ -423,7 +423,8 @@ def _of_dict(
     times: tuple[tuple[int, Level], ...] = ()
     key = _time_key(found, like)
     if key is not None and not _are_dates(data[key]):
-        times = ((list(found).index(key), Level.of_times(key, data[key], found[key][1])),)
+        level = Level.of_times(key, getattr(data[key], "dtype", None), found[key][1])
+        times = ((list(found).index(key), level),)
     elif key is not None:
         import pandas as pd
 
@@ -497,7 +498,7 @@ def _of_frame(frame: Any, name: str, like: Labels | None, convert: Convert) -> t
         frame = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in keys]]
     values = convert(frame, name)
     times = tuple(
-        (place, Level.of_times(key, frame.iloc[:, place], values[:, place]))
+        (place, Level.of_times(key, frame.dtypes.tolist()[place], values[:, place]))
         for place, key in enumerate(frame.columns.tolist())
         if has_time_name(key) and _may_be_times(key, values[:, place], like)
     )
