@@ -303,7 +303,9 @@ class Blanks(Fitted, Transform):
         self.keep(empty=empty)
 
     def forward(self, y: Tensor) -> Tensor:
+        """Outputs (n, k) with a placeholder in the empty places."""
         return y.where(~self.empty, PLACEHOLDER)
 
     def inverse(self, z: Tensor) -> Tensor:
+        """Outputs (n, k) with NaN in the empty places."""
         return z.where(~self.empty, torch.nan)

@@ -6,6 +6,7 @@ points therefore chooses the experiment as well as θ.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -69,7 +70,13 @@ class StudyProduct(Product):
 
     def for_sampler(self, of_points: LogLikelihood, which: Tensor) -> LogLikelihoods:
         """As `by_experiment`, with a cheaper gradient."""
-        return gradients_through_the_mean()(self.by_experiment(of_points, which))
+        exact = self.by_experiment(of_points, which)
+
+        def values(own: Tensor) -> Tensor:
+            with gradients_through_the_mean():
+                return exact(own)
+
+        return values
 
     def by_experiment(self, of_points: LogLikelihood, which: Tensor) -> LogLikelihoods:
         """`of_points`, as a function from the own parameters (n, m, d) of `which` (m,) to (n, m).
@@ -150,6 +157,7 @@ class StudyProduct(Product):
         Each pair holds some experiments (m,), and their errors' loadings (n, m, r) on r standard
         normals of its own. They are those of the Nyström approximation, at some of the points.
         """
+        sharing = Counter(member.ids.numpy().tobytes() for member in self.members)
         for member in self.members:
             term, which = member.term, member.experiments
             rows = member.local(self.study.rows(own[:, which], which).flatten(0, 1))
@@ -159,6 +167,8 @@ class StudyProduct(Product):
             chosen = sizes.argsort(descending=True)[:_MOST_LATENTS]
             # The latent values that are left out are taken to act as the others do.
             factor = (term.overconfidence * sizes.sum() / sizes[chosen].sum()).nan_to_num().sqrt()
+            # Terms that learnt from the same simulations may all err in the same direction.
+            factor = factor * math.sqrt(sharing[member.ids.numpy().tobytes()])
             for latent in chosen[:, None]:
                 values, vectors = torch.linalg.eigh(term.covariance(anchors, anchors, latent)[0])
                 kept = (values > 1e-4 * values[-1]).nonzero()[-_ANCHORS // 5 :, 0]

@@ -117,22 +117,27 @@ def movement_finding(names: Sequence[str], moved: Array, sizes: tuple[int, int])
     )
 
 
-def edge_finding(
-    prior: Prior, draws: Array, prior_draws: Array, may_vanish: Sequence[str] = ()
-) -> Finding:
-    """Test whether the likelihood seems to peak well outside the prior, from draws (n, d).
-
-    The lower edge of a parameter that `may_vanish` is a real one.
-    """
+def pressed_edges(prior: Prior, draws: Array, prior_draws: Array) -> list[tuple[str, str]]:
+    """The parameters, each with "lower" or "upper", whose likelihood peaks beyond that edge."""
     x = prior.to_scaled(torch.from_numpy(draws))
     prior_x = prior.to_scaled(torch.from_numpy(prior_draws))
-    pressed = [
-        f"{name} ({word})"
+    return [
+        (name, word)
         for column, name in enumerate(prior.scaled_names)
         if not (prior.discrete[prior.names.index(name)] or name in prior.periodic)
         for edge, word in ((0, "lower"), (1, "upper"))
-        if (edge or name not in may_vanish) and _is_pressed(prior, x, prior_x, column, edge)
+        if _is_pressed(prior, x, prior_x, column, edge)
     ]
+
+
+def edge_finding(prior: Prior, draws: Array, prior_draws: Array) -> Finding:
+    """Test whether the likelihood seems to peak well outside the prior, from draws (n, d)."""
+    return pressed_finding(pressed_edges(prior, draws, prior_draws))
+
+
+def pressed_finding(edges: Sequence[tuple[str, str]]) -> Finding:
+    """The check that fails if there are any such `edges`."""
+    pressed = [f"{name} ({word})" for name, word in edges]
     if not pressed:
         return Finding("edge", True, "No parameter is pressed against the edge of its prior.")
     return Finding(

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 
 class Experiment:
     """One data set of a study: a condition, a site or a subject.
@@ -78,7 +80,9 @@ class Experiment:
             name = ", ".join(map(_text, key))
             values = {column: _one_value(rows[column], name) for column in inputs}
             if index is None:
-                data = rows[measured].dropna(how="all").reset_index(drop=True)
+                data = rows[measured].astype(float).reset_index(drop=True)
+                if data.isna().any(axis=None):  # the rows below a gap must keep their places
+                    data = {key: np.ma.masked_invalid(data[key].to_numpy()) for key in measured}
             else:
                 series = rows.set_index(index)
                 data = {column: series[column].dropna().astype(float) for column in measured}

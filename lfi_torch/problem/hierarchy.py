@@ -41,7 +41,7 @@ class _Effect(Factor):
 
     def __init__(self, name: str) -> None:
         self.names, self.discrete, self.simplices = [name], [False], []
-        self.quantile = lambda levels: self._at_scores(ndtri(levels))
+        self.quantile = self._at_levels
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         return self._at_scores(normal(n, 1, generator=generator))
@@ -57,6 +57,9 @@ class _Effect(Factor):
     def conditional_log_prob(self, values: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """log p(value | φ) of each of `values` (n, E), given μ and ω (n, 1)."""
         raise NotImplementedError
+
+    def _at_levels(self, levels: Tensor) -> Tensor:
+        return self._at_scores(ndtri(levels))
 
     def _at_scores(self, scores: Tensor) -> Tensor:
         scores = scores.clamp(_SCORES[0], _SCORES[-1])
@@ -134,6 +137,7 @@ class Hierarchy(Factor):
         own: the marginal prior of the d parameters that one experiment's simulation takes.
         shared: the prior of φ; None if there is no shared parameter to infer.
         varying: the names of the V varying parameters.
+        independent: those of them that have no population.
         columns: (E, d), where each experiment's own parameters lie among all D.
     """
 
@@ -145,6 +149,7 @@ class Hierarchy(Factor):
         }
         self.own = Prior(dict(parts) | effects)
         self.varying, self._effects = list(effects), list(effects.values())
+        self.independent = [name for name, effect in effects.items() if not effect.population]
         shared: dict[str, Any] = {}
         for name, part in parts.items():
             shared |= effects[name].population if name in effects else {name: part}

@@ -212,7 +212,9 @@ class Prior:
                 "distribution frees a parameter, and a number fixes it."
             )
         if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
-            raise TypeError(f"The prior's names must be a list of non-empty strings; got {names!r}.")
+            raise TypeError(
+                f"The prior's names must be a list of non-empty strings; got {names!r}."
+            )
         if len(set(names)) != count or len(names) != count:
             raise ValueError(f"The prior needs {count} different names; got {list(names)}.")
         return list(names)

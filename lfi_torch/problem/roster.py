@@ -8,8 +8,11 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from datetime import date, timedelta
+from enum import Enum
+from functools import cached_property, partial
 from numbers import Real
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,7 @@ from lfi_torch.problem.labels import labels_in
 from lfi_torch.problem.simulations import Simulations
 
 EXPERIMENT = "(experiment)"  # the name of the table's last column
+_DEEPEST = 5  # levels of an input's containers and attributes that are looked into
 _LONGEST_TEXT = 80  # characters of an input that are kept as they are
 
 
@@ -145,26 +149,38 @@ def is_number(value: Any) -> bool:
 
 def described(value: Any) -> str:
     """Text that stands for an input, and is the same in every process."""
-    text = value if isinstance(value, str) else _spelt_out(value)
+    text = value if isinstance(value, str) else re.sub(r" at 0x[0-9a-f]+", "", spelt_out(value))
     if isinstance(value, str) or len(text) <= _LONGEST_TEXT:
         return text
     digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
     return f"{type(value).__name__} {digest[:16]}"
 
 
-def is_plain(value: Any) -> bool:
-    """Whether `described` tells an input from every other, as it cannot for an arbitrary object."""
-    if isinstance(value, Mapping | list | tuple):
-        return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, str | Real | None) or is_frame(value) or hasattr(value, "tolist")
-
-
-def _spelt_out(value: Any) -> str:
+def spelt_out(value: Any, depth: int = _DEEPEST) -> str:
+    """All that an input holds, as text. What cannot be looked into is known by its address."""
+    if isinstance(value, Real | str | None | type | ModuleType):
+        return repr(value.item() if isinstance(value, np.generic) else value)
     if is_frame(value) or hasattr(value, "iloc"):
         return str((value if hasattr(value, "iloc") else as_pandas(value)).to_csv())
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "dims") and hasattr(value, "to_dict"):
+        return str(value.to_dict())
+    if hasattr(value, "tolist"):
+        return str(value.tolist())
+    if depth == 0:
+        return object.__repr__(value)
     if isinstance(value, Mapping):
-        return "{" + ", ".join(sorted(f"{k!r}: {_spelt_out(v)}" for k, v in value.items())) + "}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_spelt_out, value))}]"
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+        items = sorted(f"{key!r}: {spelt_out(part, depth - 1)}" for key, part in value.items())
+        return f"{{{', '.join(items)}}}"
+    if isinstance(value, list | tuple | set | frozenset):
+        parts = [spelt_out(part, depth - 1) for part in value]
+        return f"[{', '.join(parts if isinstance(value, list | tuple) else sorted(parts))}]"
+    if isinstance(value, FunctionType):
+        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
+        return spelt_out(
+            [code.co_code, code.co_consts, code.co_names, value.__defaults__, cells], depth
+        )
+    if isinstance(value, partial):
+        return spelt_out([value.func, value.args, value.keywords], depth)
+    held = getattr(value, "__dict__", None)
+    plain = not held or isinstance(value, date | timedelta | Enum)
+    return repr(value) if plain else f"{type(value).__name__}{spelt_out(held, depth)}"

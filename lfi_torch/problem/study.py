@@ -21,7 +21,7 @@ from lfi_torch.problem.hierarchy import HierarchicalPrior, Hierarchy
 from lfi_torch.problem.labels import labelled, labels_in, unlabelled
 from lfi_torch.problem.matching import OutputMismatch
 from lfi_torch.problem.prior import Prior, PriorFactor
-from lfi_torch.problem.roster import EXPERIMENT, Roster, is_plain
+from lfi_torch.problem.roster import EXPERIMENT, Roster, spelt_out
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.simulators import Simulator
 from lfi_torch.problem.study_runs import StudySimulator, StudySummariser
@@ -229,13 +229,12 @@ class Study:
             raise kind(f"In the experiment {name!r}: {error}") from error
 
     def _groups(self) -> Array:
-        keys: dict[tuple[Any, ...], int] = {}
-        labels = []
-        for experiment, texts in zip(self.experiments.values(), self.roster.inputs):
-            others = [key for key in texts if key not in self.roster.numeric]
-            objects = [id(v) for k in others if not is_plain(v := experiment.inputs[k])]
-            labels.append(keys.setdefault((*(texts[key] for key in others), *objects), len(keys)))
-        return np.array(labels)
+        others = [key for key in self.roster.inputs[0] if key not in self.roster.numeric]
+        texts = [
+            spelt_out([own.inputs[key] for key in others]) for own in self.experiments.values()
+        ]
+        numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
+        return np.array([numbers[text] for text in texts])
 
 
 def _is_empty(observed: Any) -> bool:

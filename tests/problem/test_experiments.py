@@ -5,7 +5,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from scipy import stats
+import xarray as xr
+from scipy import interpolate, stats
 from support import infer
 
 import lfi_torch as lfi
@@ -49,6 +50,28 @@ def test_a_long_table_gives_an_experiment_for_each_subject(kind):
 def test_a_faulty_table_is_refused_with_its_place(change, words):
     with pytest.raises(ValueError, match=words):
         lfi.Experiment.from_table(TABLE | change, by="id", index="t", inputs=["dose"])
+
+
+def test_an_empty_cell_keeps_its_row_where_there_are_no_times():
+    [found] = lfi.Experiment.from_table({"id": [1] * 3, "y": [1, None, 3]}, by="id").values()
+    assert found.observed["y"].tolist() == [1, None, 3]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: interpolate.interp1d([0, 1], [0, k]),
+        lambda k: lambda t: k * t,
+        lambda k: xr.DataArray(np.where(np.arange(5000) == 2500, k, 0)),
+        lambda k: pd.Timestamp(2020, 1, k),
+        lambda k: pd.DataFrame({"hour": [0, 12], "amount": [1, k]}),
+    ],
+)
+def test_inputs_that_are_objects_are_compared_by_what_they_hold(make):
+    observed = {i: lfi.Experiment(1.0, inputs={"dose": make(k)}) for i, k in enumerate([1, 2, 1])}
+    study = lfi.Problem(PRIOR, never, observed, noise=NOISE).study
+    assert study.groups.tolist() == [0, 1, 0]
+    assert [study.roster.placed(None, {"dose": make(k)}) for k in (2, 3)] == [([], 1), None]
 
 
 def varying(prior, **options):

@@ -68,9 +68,11 @@ class EmulatingLearner(SequentialLearner):
         return Fitter(problem, setting, method.surrogate, method.structure, method.embedding)
 
     def model_state(self) -> dict[str, Tensor]:
+        """The structure that won the last round, and for how many rounds it has won."""
         return {"winner": torch.tensor([_STORED_STRUCTURES.index(self.structure), self.streak])}
 
     def restore_model(self, state: dict[str, Tensor]) -> None:
+        """Take up a `model_state`."""
         index, self.streak = state["winner"].tolist()
         self.structure = _STORED_STRUCTURES[index]
 
@@ -113,6 +115,7 @@ class EmulatingLearner(SequentialLearner):
 
     @one_thread()
     def posterior(self, done: Simulations) -> EmulatedPosterior:
+        """The posterior from a final fit of every structure."""
         self.require_enough(done)
         likelihood = self.fitter.fit(done, STRUCTURES, self.final_generator(done), final=True)
         target = self.target(_flat if likelihood is None else likelihood.log_likelihood, done)
@@ -138,20 +141,23 @@ class EmulatingLearner(SequentialLearner):
 
     def _replicate(self, done: Simulations, issued: Tensor) -> Tensor:
         """The parameters (1, d) of a replicate to run after those `issued`; or none, (0, d)."""
-        affordable = (self.setting.total or math.inf) >= self.least + _LEAST_SPARE_RUNS
-        if not affordable or len(issued) < self.initial or (~done.failed).sum() < self.least:
+        if not self._may_replicate(done, issued, self.least):
             return issued[:0]
         return next_replicate(
             self.prior,
             issued,
-            candidates=self._worth_repeating(done),
+            candidates=nearest_first(done, self.problem.observed_summaries),
             replicates=self.fitter.replicates(done),
             noise_columns=self.fitter.noise_columns,
             generator=seeded(self.setting.seed, _REPLICATE_STREAM, len(issued)),
         )
 
-    def _worth_repeating(self, done: Simulations) -> Tensor:
-        return nearest_first(done, self.problem.observed_summaries)
+    def _may_replicate(self, done: Simulations, issued: Tensor, needed: int) -> bool:
+        """Whether the initial design is out, and the budget has room beyond the `needed` runs."""
+        affordable = (self.setting.total or math.inf) >= needed + _LEAST_SPARE_RUNS
+        return (
+            affordable and len(issued) >= self.initial and int((~done.failed).sum()) >= self.least
+        )
 
     def _contenders(self) -> Sequence[str]:
         """The structures to fit for the next round."""

@@ -181,7 +181,8 @@ def test_experiments_whose_inputs_or_outputs_differ_in_kind_are_emulated_apart(a
         for name, y in DATA.items()
     }
     posterior = infer(study(simulate, observed), lfi.EmulatedLikelihood(initial=36), budget=36)
-    assert "3 emulators" in posterior.notes[0]
+    assert posterior.notes[0].endswith("emulators.")
+    assert posterior.predict(2, experiment="high").shape == (2, 1 if apart == "tables" else 3)
     assert wasserstein(exact()[0], posterior.reference_draws) < 0.12
 
 
@@ -196,6 +197,53 @@ def test_an_experiment_whose_runs_all_fail_is_named_and_the_rest_are_used():
     assert "high" not in posterior.simulations.experiments[33:]
     rest = {name: DATA[name] for name in ("none", "low")}
     assert wasserstein(exact(rest)[0], posterior.reference_draws) < 0.25
+
+
+def test_outputs_on_a_solvers_own_steps_share_an_emulator():
+    def adaptive(theta, rng, dose):
+        times = np.linspace(0, 5, 8) + np.r_[0, np.full(6, 0.2 * np.tanh(theta[0])), 0]
+        return pd.Series(theta[0] + theta[1] * dose * times, times)
+
+    problem = lfi.Problem(PRIOR, adaptive, experiments(), noise=NOISE, align="interpolate")
+    assert wasserstein(exact()[0], infer(problem, IN_ONE_ROUND, budget=18).reference_draws) < 0.15
+
+
+def test_failures_by_chance_do_not_tilt_a_study_of_many_experiments():
+    data = np.random.default_rng(0).normal(0.3, 3, 60)
+    observed = {str(e): lfi.Experiment(y) for e, y in enumerate(data)}
+    problem = study(
+        lambda theta, rng: None if rng.random() < 0.2 else theta,
+        observed,
+        {"level": stats.norm()},
+        lfi.noise.Normal(3),
+    )
+    theta = np.linspace(-1, 1, 5)[:, None]
+    expected = stats.norm.logpdf(data, theta, 3).sum(1)
+    for seed in range(3):
+        posterior = infer(problem, lfi.EmulatedLikelihood(initial=40), budget=40, seed=seed)
+        found = posterior.log_prob(theta).numpy() - stats.norm.logpdf(theta[:, 0])
+        assert np.ptp(found - expected) < 0.1
+
+
+def test_a_noise_free_control_does_not_hide_a_random_simulator():
+    def simulate(theta, rng, dose):
+        return line(theta + [0, rng.normal(0, 0.5)], rng, dose)
+
+    run = lfi.Run(study(None), IN_ONE_ROUND, seed=0, budget=40)
+    ids, theta = run.ask(14)
+    rng = np.random.default_rng(0)
+    run.tell(ids, [simulate(t, rng, **own) for t, own in zip(theta, run.inputs(ids))])
+    ids, repeated = run.ask(1)
+    assert run.experiments(ids) == ["high"] and (theta == repeated).all(1).any()
+
+
+def test_independent_values_at_the_priors_edge_fail_the_check():
+    observed = {"a": lfi.Experiment(1.25), "b": lfi.Experiment(1.3)}
+    prior, noise = {"k": lfi.Varying(stats.uniform())}, lfi.noise.Normal(0.08)
+    problem = study(lambda theta, rng: theta, observed, prior, noise)
+    posterior = infer(problem, lfi.EmulatedLikelihood(initial=10), budget=10)
+    assert "k[a] (upper), k[b] (upper)" in posterior.check()["edge"].message
+    assert pickle.loads(pickle.dumps(posterior)).names == ["k[a]", "k[b]"]
 
 
 def test_each_row_gets_its_own_experiments_exact_likelihood():
@@ -292,3 +340,15 @@ def test_random_simulators_share_a_density(kind):
     assert posterior.check()["observation"].passed
     predicted = posterior.predict(500, seed=0, experiment="high")
     assert float(predicted.mean()) == pytest.approx((draws @ [1, 3]).mean(), abs=0.15)
+
+
+def test_a_region_that_fails_is_left_out_of_a_study_of_many_experiments():
+    observed = {str(e): lfi.Experiment(y) for e, y in enumerate(np.linspace(-3, 3, 12))}
+    problem = study(
+        lambda theta, rng: None if theta[0] > 0.2 else theta,
+        observed,
+        {"level": stats.norm()},
+        lfi.noise.Normal(3),
+    )
+    draws = infer(problem, lfi.EmulatedLikelihood(initial=40), budget=40).reference_draws
+    assert (draws > 0.3).double().mean() < 0.01 < (draws > -0.1).double().mean()

@@ -7,6 +7,7 @@ same entries through the same noise, and each density learns from the simulation
 
 import math
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,8 @@ from lfi_torch.problem.study import Study
 from lfi_torch.running.interface import Setting
 from lfi_torch.surrogates.base import NUMERICAL_FAULTS, Surrogate
 from lfi_torch.surrogates.neural.model import NeuralSurrogate
+
+_MOST_PADDING, _MOST_PADDED = 8, 20_000  # as a factor on the entries, once there are so many
 
 
 class StudyFitter:
@@ -62,18 +65,26 @@ class StudyFitter:
         """Which experiments share which of the simulations `done`."""
         return Sharing(self.study, done, self.least)
 
-    def replicates(self, done: Simulations) -> Replicates:
-        """What the repeated simulations among those `done` show."""
-        good, outputs = ~done.failed, self.study.presented(done).summaries
-        return find_replicates(done.theta[good], outputs[good], self.study.noise_columns)
+    def replicates(self, done: Simulations, experiment: int) -> Replicates:
+        """What the repeats show, among the simulations with an `experiment`'s other inputs."""
+        rows = self.in_group(done.theta, experiment) & ~done.failed
+        outputs = self.study.presented(done).summaries[rows]
+        found = find_replicates(done.theta[rows], outputs, self.study.noise_columns)
+        return replace(found, pairs=rows.nonzero()[:, 0][found.pairs])
+
+    def in_group(self, rows: Tensor, experiment: int) -> Tensor:
+        """Which `rows` (n,) have the same non-numeric inputs as the `experiment`."""
+        groups = torch.from_numpy(self.study.groups)
+        return groups[rows[:, -1].long()] == groups[experiment]
 
     def fit(
         self, done: Simulations, allowed: Collection[str], generator: Generator, final: bool
     ) -> StudyProduct | None:
         """The likelihood of all the experiments that have an emulator; None if none has."""
-        sharing, replicates, members = self.sharing(done), self.replicates(done), []
-        exact = self.exact_noise and not self._is_too_random(done, sharing, replicates)
-        for share in sharing.shares:
+        sharing, members = self.sharing(done), []
+        for share in (part for whole in sharing.shares for part in self._alike_in_size(whole)):
+            replicates = self.replicates(done, share.experiments[0])
+            exact = self.exact_noise and not self._is_too_random(done, sharing, replicates)
             theta = done.theta[share.ids]
             if exact:
                 term = self._measured(sharing, share, theta, replicates, generator, final)
@@ -93,6 +104,14 @@ class StudyFitter:
         inputs = np.vstack([theta[:, study.size : -1], study.roster.numbers[experiments]])
         constant = np.flatnonzero(np.ptp(inputs, axis=0) <= 1e-12 * np.abs(inputs).max(0))
         return [*others, *(study.size + constant).tolist(), theta.shape[1] - 1]
+
+    def _alike_in_size(self, share: Share) -> list[Share]:
+        """A term pads its experiments to the longest, so very uneven ones get terms by size."""
+        sizes = np.array([self.study.problems[e].summariser.size for e in share.experiments])
+        if len(sizes) * sizes.max() <= max(_MOST_PADDING * sizes.sum(), _MOST_PADDED):
+            return [share]
+        classes, experiments = np.log(sizes) // np.log(_MOST_PADDING), np.array(share.experiments)
+        return [Share(experiments[classes == c].tolist(), share.ids) for c in np.unique(classes)]
 
     def _measured(
         self,
@@ -206,7 +225,7 @@ class StudyFitter:
         if replicates.deterministic is not False:
             return False
         shares = []
-        for pair in (~done.failed).nonzero()[:, 0][replicates.pairs]:
+        for pair in replicates.pairs:
             experiment = int(done.theta[pair[0], -1])
             if (problem := self.study.problems[experiment]) is None:
                 continue

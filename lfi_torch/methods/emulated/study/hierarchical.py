@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -23,12 +23,13 @@ from lfi_torch.posterior.unsupported import Unsupported
 from lfi_torch.problem.hierarchy import Hierarchy
 from lfi_torch.problem.prior import Prior
 
-# The chains' length doubles until the shared parameters have this effective sample size, at which
+# The chains' length doubles until the parameters have this effective sample size, at which
 # the Monte Carlo error is about 0.05 sd; or until it has doubled this many times.
 _ENOUGH, _MOST_DOUBLINGS = 400, 3
 _LEAST_MIXING = 2.5  # effective draws a chain; chains that never meet have one each
 _EARLIER_DRAWS = 800  # of the posterior from fewer simulations, which is only compared
-_ERROR_DRAWS, _PRIOR_DRAWS = 250, 8000
+_ERROR_DRAWS, _PRIOR_DRAWS = 250, 8000  # as for one data set
+_MOST_CHECKED, _PRESSED_BY_CHANCE = 30, 0.1  # experiments, and their share at an edge of the prior
 
 
 class HierarchicalPosterior(StudyPosterior):
@@ -107,17 +108,22 @@ class HierarchicalPosterior(StudyPosterior):
         steps = 2 * math.ceil(REFERENCE_DRAWS / sampler.chains / 2)
         draws, self._thinning = sampler.draw(steps), 1
         for _ in range(_MOST_DOUBLINGS):
-            if self._effective_sizes(draws)[: self._shared or None].min() >= _ENOUGH:
+            if self._worst_mixing(draws)[1] >= max(_ENOUGH, (_LEAST_MIXING + 0.5) * sampler.chains):
                 break
             self._thinning *= 2
             draws = torch.cat([draws[1::2], sampler.draw(steps // 2, self._thinning)])
         return draws
 
-    def _effective_sizes(self, draws: Tensor) -> Tensor:
-        """Those (D,) of the draws' ranks, which heavy tails do not upset."""
+    def _worst_mixing(self, draws: Tensor) -> tuple[str, float]:
+        """A parameter with few effective draws, and their number. Ranks resist heavy tails."""
         flat = draws.flatten(0, 1)
         ranks = torch.searchsorted(flat[::8].T.sort(1).values.contiguous(), flat.T.contiguous())
-        return effective_sizes(ranks.T.float().view(draws.shape))
+        sizes = effective_sizes(ranks.T.float().view(draws.shape))
+        # Of thousands of estimates, a few are low by chance.
+        worst = int(sizes.kthvalue(1 + (len(sizes) - self._shared) // 100).indices)
+        if self._shared and sizes[: self._shared].min() < sizes[worst]:
+            worst = int(sizes[: self._shared].argmin())
+        return self.names[worst], float(sizes[worst])
 
     @property
     def _error_draws(self) -> Tensor:
@@ -174,13 +180,9 @@ class HierarchicalPosterior(StudyPosterior):
         return checks.movement_finding(names, moved.numpy(), sizes)
 
     def _sampler_finding(self) -> Finding:
-        sizes, chains = self._effective_sizes(self._chains), self._chains.shape[1]
-        # Of thousands of estimates, a few are low by chance.
-        worst = int(sizes.kthvalue(1 + (len(sizes) - self._shared) // 100).indices)
-        if self._shared and sizes[: self._shared].min() < sizes[worst]:
-            worst = int(sizes[: self._shared].argmin())
-        words = f"The draws of {self.names[worst]} are worth {sizes[worst]:.0f} independent ones"
-        if sizes[worst] >= _LEAST_MIXING * chains:
+        (name, size), chains = self._worst_mixing(self._chains), self._chains.shape[1]
+        words = f"The draws of {name} are worth {size:.0f} independent ones"
+        if size >= _LEAST_MIXING * chains:
             return Finding("sampler", True, f"{words}, and the {chains} chains agree.")
         return Finding(
             "sampler",
@@ -191,18 +193,38 @@ class HierarchicalPosterior(StudyPosterior):
         )
 
     def _checks_of_the_prior(self) -> dict[str, Callable[[], Finding | None]]:
-        """They concern the shared parameters: an experiment with few data is no fault."""
+        return {"edge": self._edge_finding, "information": self._information_finding}
+
+    def _edge_finding(self) -> Finding:
+        """A spread may well be zero, and among many experiments a few lie at an edge by chance."""
+        hierarchy, draws, edges = self._hierarchy, self.reference_draws.numpy(), []
+        if (prior := hierarchy.shared) is not None:
+            usual = prior.sample(_PRIOR_DRAWS, seed=0).numpy()
+            edges = checks.pressed_edges(prior, draws[:, : self._shared], usual)
+            edges = [edge for edge in edges if edge[0] not in self._spreads or edge[1] == "upper"]
+        if hierarchy.independent:
+            usual = hierarchy.own.sample(_PRIOR_DRAWS, seed=0).numpy()
+            checked = range(0, len(self.experiments), len(self.experiments) // _MOST_CHECKED + 1)
+            own = [
+                (f"{name}[{self.experiments[e]}]", word)
+                for e in checked
+                for name, word in checks.pressed_edges(
+                    hierarchy.own, draws[:, hierarchy.columns[e].numpy()], usual
+                )
+                if name in hierarchy.independent
+            ]
+            edges += own * (len(own) > _PRESSED_BY_CHANCE * len(checked))
+        return checks.pressed_finding(edges)
+
+    def _information_finding(self) -> Finding | None:
+        """An experiment with few data is no fault, and few experiments say little of a spread."""
         if (prior := self._hierarchy.shared) is None:
-            return {}
-        draws = self.reference_draws[:, : self._shared].numpy()
-        prior_draws = prior.sample(_PRIOR_DRAWS, seed=0).numpy()
-        # A spread may well be zero, and few experiments say little of it.
-        spreads = [f"{name}.spread" for name in self._hierarchy.varying]
-        others = [i for i, name in enumerate(prior.names) if name not in spreads]
-        names = [prior.names[i] for i in others]
-        return {
-            "edge": partial(checks.edge_finding, prior, draws, prior_draws, spreads),
-            "information": partial(
-                checks.information_finding, names, draws[:, others], prior_draws[:, others]
-            ),
-        }
+            return None
+        kept = [i for i, name in enumerate(prior.names) if name not in self._spreads]
+        both = self.reference_draws, prior.sample(_PRIOR_DRAWS, seed=0)
+        draws, usual = (part[:, kept].numpy() for part in both)
+        return checks.information_finding([prior.names[i] for i in kept], draws, usual)
+
+    @property
+    def _spreads(self) -> list[str]:
+        return [f"{name}.spread" for name in self._hierarchy.varying]

@@ -17,6 +17,7 @@ from lfi_torch.acquisition.uniform import Uniform
 from lfi_torch.likelihoods.search import STRUCTURES
 from lfi_torch.likelihoods.study import StudyProduct
 from lfi_torch.methods.emulated.learner import EmulatingLearner
+from lfi_torch.methods.emulated.replicates import next_replicate
 from lfi_torch.methods.emulated.result.findings import DETERMINISTIC
 from lfi_torch.methods.emulated.study.fitting import StudyFitter
 from lfi_torch.methods.emulated.study.hierarchical import HierarchicalPosterior
@@ -29,8 +30,9 @@ from lfi_torch.problem.problem import Problem
 from lfi_torch.problem.simulations import Simulations
 from lfi_torch.running.interface import Setting, TooFewSimulations
 
-_DESIGN_STREAM = 4  # of the run's random numbers, after those of the other learners
+_REPLICATE_STREAM, _DESIGN_STREAM = 3, 4  # of the run's random numbers
 _MOST_ROUNDS, _MOST_HIERARCHY_ROUNDS = 12, 7  # each one samples the whole study's posterior
+_LEAST_GAIN = 3.0  # in nats: a likelihood ratio of 20
 
 
 class StudyLearner(EmulatingLearner):
@@ -97,7 +99,10 @@ class StudyLearner(EmulatingLearner):
     def propose(self, done: Simulations, pending: Array, n: int) -> Array:
         """The next rows, each with exactly its experiment's inputs."""
         rows = torch.from_numpy(super().propose(done, pending, n))
-        numbers, broken = rows[:, -1].long(), self.fitter.sharing(done).broken
+        numbers, sharing = rows[:, -1].long(), self.fitter.sharing(done)
+        broken, retried = sharing.broken, sharing.unproven[: len(rows) // 2]
+        if retried and len(done) >= self.initial:  # to tell bad luck from inputs that cannot run
+            numbers[-len(retried) :] = torch.tensor(retried)
         wanted = torch.tensor([e for e in self._with_data if e not in broken] or self._with_data)
         in_turn = wanted[(len(done) + torch.arange(len(rows))) % len(wanted)]
         numbers = numbers.where(torch.isin(numbers, wanted), in_turn)
@@ -112,7 +117,20 @@ class StudyLearner(EmulatingLearner):
     def log_success(self, done: Simulations) -> LogLikelihood | None:
         """The chance of success of a row. The runs of a broken experiment say nothing of θ."""
         kept = ~torch.isin(done.theta[:, -1], torch.tensor(self.fitter.sharing(done).broken))
-        return super().log_success(done if kept.all() else done.take(kept))
+        done = done if kept.all() else done.take(kept)
+        if (fitted := super().log_success(done)) is None or len(self._with_data) == 1:
+            return fitted
+        # Each experiment counts the classifier's slopes again, so they must be real ones: in
+        # two-fold cross-validation, it has to beat a constant chance.
+        share, gain = 1 - done.failed.double().mean(), 0.0
+        for half in (torch.arange(len(done)) % 2 == fold for fold in (0, 1)):
+            held_out = done.take(half)
+            if trained := super().log_success(done.take(~half)):
+                with torch.no_grad():
+                    chances = trained(self.prior.to_scaled(held_out.theta)).exp()
+                ratios = torch.where(held_out.failed, (1 - chances) / (1 - share), chances / share)
+                gain += float(ratios.clamp_min(1e-2).log().sum())
+        return fitted if gain > _LEAST_GAIN else lambda x: 0 * x[:, 0] + share.log()
 
     @one_thread()
     def posterior(self, done: Simulations) -> StudyPosterior:
@@ -149,9 +167,24 @@ class StudyLearner(EmulatingLearner):
             )
         for doubt in (sharing.doubts + sharing.doubts_on_columns())[:3]:
             posterior.warn(doubt)
+        unfitted = set(self._with_data) - {*left_out, *product.experiments.tolist()}
+        for share in sharing.shares:  # their outputs are constant
+            for e in unfitted.intersection(share.experiments):
+                data, output = (
+                    study.problems[e].observed_summaries,
+                    sharing.outputs(e, share.ids[:1]),
+                )
+                if (
+                    data.shape != output[0].shape
+                    or (np.abs(data - output) > 1e-6 * np.abs(data)).any()
+                ):
+                    posterior.warn(
+                        f"Every simulation of the experiment {study.names[e]!r} gives the same "
+                        "output, which is not its data. Give it a noise=, or fix the model."
+                    )
         posterior.warn_of_unsimulated_inputs()
-        unstated = any(own is not None and own.noise is None for own in study.problems)
-        if unstated and self.fitter.replicates(done).deterministic:
+        unstated = {study.groups[e]: e for e in self._with_data if study.problems[e].noise is None}
+        if any(self.fitter.replicates(done, e).deterministic for e in unstated.values()):
             posterior.warn(DETERMINISTIC)
         return posterior
 
@@ -173,7 +206,30 @@ class StudyLearner(EmulatingLearner):
         )
         return None if product is None else self._joint(product, done)
 
-    def _worth_repeating(self, done: Simulations) -> Tensor:
-        numbers = torch.from_numpy(self.study.roster.numbers)[done.theta[:, -1].long()]
-        own = (done.theta[:, self.study.size : -1] == numbers).all(1)  # and no other study's inputs
-        return done.theta[own & ~done.failed]
+    def _replicate(self, done: Simulations, issued: Tensor) -> Tensor:
+        """One for each emulator. A control may be free of noise, so large inputs are repeated."""
+        study, needed = self.study, self._emulators * self.least
+        if not self._may_replicate(done, issued, needed):
+            return issued[:0]
+        inputs = done.theta[:, study.size : -1]
+        own = (inputs == torch.from_numpy(study.roster.numbers)[done.theta[:, -1].long()]).all(1)
+        sizes = (inputs.abs() / inputs.abs().amax(0)).nan_to_num().sum(1)
+        order = sizes.argsort(descending=True, stable=True)
+        generator = seeded(self.setting.seed, _REPLICATE_STREAM, len(issued))
+        for e in {study.groups[e]: e for e in self._with_data}.values():
+            usable = own & ~done.failed & self.fitter.in_group(done.theta, e)
+            found = (
+                next_replicate(
+                    self.prior,
+                    issued[self.fitter.in_group(issued, e)],
+                    done.theta[order[usable[order]]],
+                    self.fitter.replicates(done, e),
+                    study.noise_columns,
+                    generator,
+                )
+                if usable.any()
+                else issued[:0]
+            )
+            if len(found):
+                return found
+        return issued[:0]

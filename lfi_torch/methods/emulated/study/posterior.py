@@ -19,7 +19,7 @@ from lfi_torch.methods.emulated.study.findings import (
 from lfi_torch.methods.emulated.study.fitting import StudyFitter
 from lfi_torch.methods.emulated.study.joint import Errors, JointLikelihood
 from lfi_torch.methods.emulated.study.prediction import Predictor
-from lfi_torch.posterior.checks import HeldOut
+from lfi_torch.posterior.checks import HeldOut, surrogate_finding
 from lfi_torch.posterior.report import Finding, listed
 from lfi_torch.posterior.residuals import ResidualSeries
 from lfi_torch.posterior.result import EARLIER_SHARE, FittedOutputs, bind
@@ -33,6 +33,7 @@ from lfi_torch.running.interface import Learner
 from lfi_torch.surrogates.base import Surrogate
 
 _MOST_CHECKED = 150  # held-out simulations, as for one data set
+_MOST_TERMS = 12  # whose predictions are checked; each is a chance of a false alarm
 _BEYOND = 0.02  # of the simulated inputs' range, by which a new input may lie outside it
 
 
@@ -191,9 +192,13 @@ class StudyPosterior(EmulatedPosterior):
 
     @cached_property
     def _held_out(self) -> HeldOut | None:
-        term = max(self._joint.product.terms, key=lambda term: len(term.fits))
-        count = min(len(term.fits) // 2, _MOST_CHECKED)
-        return term.held_out(term.fits.topk(count).indices.sort().values)
+        """The first term's that fails its check, or else the last one's."""
+        for term in self._joint.product.terms[:_MOST_TERMS]:
+            count = min(len(term.fits) // 2, _MOST_CHECKED)
+            found = term.held_out(term.fits.topk(count).indices.sort().values)
+            if not surrogate_finding(found).passed:
+                break
+        return found
 
     @cached_property
     @one_thread()

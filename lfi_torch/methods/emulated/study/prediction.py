@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -99,15 +100,25 @@ class Predictor:
         return own[0]
 
     def _model(self, member: Member) -> tuple[Labels, Term | OutputEmulator]:
-        if (key := member.ids.numpy().tobytes()) not in self._models:
+        if (key := member.ids.numpy().tobytes() + self._text(member).encode()) not in self._models:
             self._models[key] = self._fitted(member)
         return self._models[key]
 
+    def _text(self, member: Member) -> str:
+        """That of the commonest labels, among the outputs of the member's own experiments."""
+        texts = [self._done.whole[i][0] for i in member.ids.tolist()]
+        own = torch.isin(self._done.theta[member.ids, -1], member.experiments).tolist()
+        return Counter(list(compress(texts, own)) or texts).most_common(1)[0][0]
+
     def _fitted(self, member: Member) -> tuple[Labels, Term | OutputEmulator]:
         done, fitter, prior = self._done, self._fitter, self._study.row_prior
-        texts = [done.whole[i][0] for i in member.ids.tolist()]
-        text = Counter(texts).most_common(1)[0][0]
-        alike = torch.tensor([own == text for own in texts])
+        texts, text = [done.whole[i][0] for i in member.ids.tolist()], self._text(member)
+        if texts.count(text) < fitter.least:
+            raise Unsupported(
+                "The outputs' labels differ from run to run, so there is no whole output to "
+                "predict. Have the simulator return the same times in every run."
+            )
+        alike = torch.tensor([other == text for other in texts])
         ids = member.ids[alike]
         values = np.array([done.whole[i][1] for i in ids.tolist()])
         table = Simulations.sharing(
@@ -116,7 +127,7 @@ class Predictor:
         rows, outputs = complete(table)
         theta, fits, labels = table.theta[rows], member.term.fits[alike][rows], labels_in(text)
         measured = isinstance(member.term, MeasuredTerm)
-        others = fitter.replicates(done).unused if measured else ()
+        others = fitter.replicates(done, int(member.experiments[0])).unused if measured else ()
         unused = fitter.unused(theta, member.experiments.tolist(), others)
         theta, device = theta[:, :-1], fitter.device
         if measured:

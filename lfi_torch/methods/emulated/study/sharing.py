@@ -1,10 +1,9 @@
 """Which experiments can share an emulator, and which simulations it learns from.
 
-Experiments share one if their non-numeric inputs are equal, their outputs have the same labels, and
-the simulations of each cover the data of all.
+Experiments share one if their non-numeric inputs are equal, and if most of their simulations have
+values wherever any of them has data.
 """
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from lfi_torch.problem.simulations import Simulations
 from lfi_torch.problem.study import Study
 
 _LEAST_COVERING = 0.75  # the share of the simulations that must cover all the experiments' data
-_LEAST_FAILURES, _BY_CHANCE = 4, 1e-3  # for an experiment that has only failed to be given up
+_LEAST_FAILURES, _BY_CHANCE = 3, 1e-3  # for an experiment that has only failed to be given up
 
 
 class Share(NamedTuple):
@@ -33,6 +32,7 @@ class Sharing:
         shares: those that have at least `least` simulations.
         lacking: the experiments with data that need more simulations of their own first.
         broken: the experiments whose simulations have all failed, more often than chance explains.
+        unproven: the others that have had simulations, but no success yet.
         doubts: warnings that some data may have been set beside the wrong outputs.
     """
 
@@ -46,6 +46,9 @@ class Sharing:
         elsewhere = (failures.sum() - failures + 1) / (runs.sum() - runs + 2)
         suspect = (failures == runs) & (runs >= _LEAST_FAILURES) & (elsewhere**runs < _BY_CHANCE)
         self.broken: list[int] = np.flatnonzero(suspect).tolist()
+        self.unproven: list[int] = np.flatnonzero(
+            (failures == runs) & (runs > 0) & ~suspect
+        ).tolist()
         self.shares: list[Share] = []
         self.doubts: list[str] = []
         wanted = [e for e in range(count) if study.problems[e] is not None and not suspect[e]]
@@ -91,29 +94,30 @@ class Sharing:
             self.shares.append(Share(experiments, ids))
             return
         texts = np.array([self._whole[i][0] for i in ids.tolist()], object)
-        forms: dict[str, list[int]] = {}
-        for e in experiments:
-            own = Counter(texts[self._owners[ids] == e])
-            text = (own or Counter(texts)).most_common(1)[0][0] if len(ids) else None
-            doubts = None if text is None else self._doubts(e, text)
-            # Other experiments' outputs stand in only if they plainly have this one's labels.
-            if text is not None and doubts is not None and (own or not doubts):
-                forms.setdefault(text, []).append(e)
-                self.doubts += [f"In the experiment {self._study.names[e]!r}: {d}" for d in doubts]
-        for text, members in forms.items():
-            own_ids = ids[texts == text]
-            values = np.array([self._whole[i][1] for i in own_ids.tolist()])
-            masks = np.array([summariser.usable(e, labels_in(text), values) for e in members])
-            covering = masks.all(0).mean() >= _LEAST_COVERING
-            kinds = np.unique(masks & ~covering, axis=0, return_inverse=True)[1].reshape(-1)
-            for kind in np.unique(kinds):
-                chosen = [e for e, own_kind in zip(members, kinds) if own_kind == kind]
-                self.shares.append(Share(chosen, own_ids[masks[kinds == kind].all(0)]))
+        masks = np.zeros((len(experiments), len(ids)), bool)
+        for text in dict.fromkeys(texts):
+            rows = np.flatnonzero(texts == text)
+            values = np.array([self._whole[i][1] for i in ids[rows].tolist()])
+            owners, labels = set(self._owners[ids[rows]].tolist()), labels_in(text)
+            for mask, e in zip(masks, experiments):
+                # Other experiments' outputs stand in only if they plainly have this one's labels.
+                if (doubts := self._doubts(e, labels)) is not None and (e in owners or not doubts):
+                    mask[rows] = summariser.usable(e, labels, values)
+                    self.doubts += [
+                        f"In the experiment {self._study.names[e]!r}: {d}" for d in doubts
+                    ]
+        served = masks.any(1)
+        covering = len(ids) > 0 and masks[served].all(0).mean() >= _LEAST_COVERING
+        alike: dict[bytes, list[int]] = {}
+        for row in np.flatnonzero(served).tolist():
+            alike.setdefault(b"" if covering else masks[row].tobytes(), []).append(row)
+        for own in alike.values():
+            self.shares.append(Share([experiments[row] for row in own], ids[masks[own].all(0)]))
 
-    def _doubts(self, experiment: int, text: str) -> tuple[str, ...] | None:
+    def _doubts(self, experiment: int, labels: Labels) -> tuple[str, ...] | None:
         """Those on aligning outputs with these labels; None if that cannot be done at all."""
         try:
             problem = self._study.problems[experiment]
-            return tuple(problem.summariser.aligner(labels_in(text)).doubts)
+            return tuple(problem.summariser.aligner(labels).doubts)
         except OutputMismatch:
             return None
