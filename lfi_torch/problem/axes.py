@@ -57,7 +57,7 @@ class Level:
 
     @classmethod
     def of_times(cls, name: Hashable, dtype: Any, values: Array) -> "Level":
-        """The labels in a column of numbers or durations of this `dtype`, whose `values` are floats."""
+        """The labels in a column of numbers or durations, from its `values` as floats."""
         dtype = dtype if hasattr(dtype, "kind") else values.dtype
         form = "int" if dtype.kind in "iu" else "float32" * (getattr(dtype, "itemsize", 8) < 8)
         kind = DURATIONS if dtype.kind == "m" else NUMBERS
