@@ -27,8 +27,11 @@ LYNX_HARE = [
 ]
 # By the particle filter in experiments/applications.py.
 INFLUENZA = [[1.85, 0.484], [0.11, 0.019]]
-# By Pyro's NUTS, in experiments/studies.py.
-THEOPHYLLINE = []
+# By MCMC on the true model.
+THEOPHYLLINE = [
+    [1.532, 0.7327, 0.04051, 0.3016, 0.4598, 0.1505, 0.333, 0.1235],
+    [0.316, 0.176, 0.00378, 0.0756, 0.0248, 0.0504, 0.0932, 0.0212],
+]
 # By importance sampling on the true likelihood.
 OUTBREAK_EVIDENCES = {"sir": -66.40, "confinement": -68.72}
 
@@ -182,7 +185,7 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([\w/.-]+\.md)(?:#([\w-]+))?\)", page.read_text()):
             text = (page.parent / file).read_text().lower()
-            assert not anchor or f"#-{anchor}\n" in text.replace(",", "").replace(" ", "-")
+            assert not anchor or f"#-{anchor}\n" in re.sub("[,?]", "", text).replace(" ", "-")
 
 
 def test_every_figure_is_shown_and_exists():
