@@ -80,7 +80,7 @@ def test_any_part_of_an_output_is_found_in_any_form(form, seen):
         assert row == pytest.approx(problem(observed).observed_summaries) and not doubts
 
 
-@pytest.mark.parametrize("form", FORMS.keys() - {"printed"})
+@pytest.mark.parametrize("form", sorted(FORMS.keys() - {"printed"}))
 def test_labels_and_containers_can_be_rebuilt(form):
     labels, values = labelled(FORMS[form], "output")
     assert labels_in(labels.text) == labels == pickle.loads(pickle.dumps(labels))
